@@ -1,0 +1,3 @@
+//! House Gate's supervised actors and relays (internal).
+
+pub mod settings;

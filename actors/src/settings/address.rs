@@ -1,0 +1,127 @@
+//! Addresses and networks as people write them.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+/// `host:port`, `[::1]:port`, or `:port` and a bare port for every interface.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HostPort {
+    /// A name or an IP address, without brackets. Empty stands for every interface.
+    pub host: String,
+    /// The TCP or UDP port.
+    pub port: u16,
+}
+
+impl HostPort {
+    /// Joins a host, with or without IPv6 brackets, and a port.
+    pub fn new(host: &str, port: u16) -> Self {
+        Self { host: host.trim_start_matches('[').trim_end_matches(']').to_owned(), port }
+    }
+}
+
+impl FromStr for HostPort {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (host, port) = text.rsplit_once(':').unwrap_or(("", text));
+        let valid_host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            Some(inner) => inner.parse::<Ipv6Addr>().is_ok(),
+            None => host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)),
+        };
+        match port.parse() {
+            Ok(port) if valid_host => Ok(Self::new(host, port)),
+            // The text is not repeated: a URL pasted here may hold a password.
+            _ => Err("expected host:port, [IPv6 address]:port or :port, with a port up to 65535".to_owned()),
+        }
+    }
+}
+
+impl TryFrom<String> for HostPort {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<HostPort> for String {
+    fn from(address: HostPort) -> Self {
+        address.to_string()
+    }
+}
+
+impl From<SocketAddr> for HostPort {
+    fn from(address: SocketAddr) -> Self {
+        Self { host: address.ip().to_string(), port: address.port() }
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.host.contains(':') {
+            write!(formatter, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(formatter, "{}:{}", self.host, self.port)
+        }
+    }
+}
+
+/// An IP network such as `10.0.0.0/8`, or a single address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Network(IpNet);
+
+impl Network {
+    /// Whether `address` is in one of `networks`. IPv4 clients of an IPv6 socket count as IPv4.
+    pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {
+        networks.iter().any(|network| network.0.contains(&address.to_canonical()))
+    }
+}
+
+impl TryFrom<String> for Network {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        text.parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+            .map(Self)
+            .map_err(|_| format!("expected an IP address or a network such as 10.0.0.0/8, not {text:?}"))
+    }
+}
+
+impl From<Network> for String {
+    fn from(network: Network) -> Self {
+        network.0.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_mean_what_they_say() {
+        for (text, host, port) in
+            [(":9001", "", 9001), ("9000", "", 9000), (" ch-1.internal:9000 ", "ch-1.internal", 9000), ("[::1]:9", "::1", 9)]
+        {
+            assert_eq!(text.parse(), Ok(HostPort::new(host, port)));
+        }
+        for text in ["", "localhost", "::1:9000", "a:70000", "tcp://a:9000", "[a]:1"] {
+            assert!(text.parse::<HostPort>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn networks_match_mapped_addresses() {
+        let networks = [Network::try_from("10.0.0.0/8".to_owned()).unwrap()];
+        assert!(Network::any_contains(&networks, "::ffff:10.1.2.3".parse().unwrap()));
+        assert!(!Network::any_contains(&networks, "11.0.0.1".parse().unwrap()));
+    }
+}

@@ -1,0 +1,141 @@
+//! A cluster group: replicas that serve the same data, and how they are probed, pooled and chosen.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::HostPort;
+
+/// One cluster group, whichever way the config wrote it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct GroupSettings {
+    pub shard: ShardSettings,
+    pub health_check: HealthCheckSettings,
+    pub pool: PoolSettings,
+    pub routing: RoutingSettings,
+}
+
+/// The `shard` section.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ShardSettings {
+    /// Names the group in logs and metrics.
+    pub name: String,
+    pub replicas: Vec<ReplicaSettings>,
+    /// ClickHouse settings that hold unless a client gives another value.
+    pub settings: BTreeMap<String, String>,
+}
+
+/// One ClickHouse server of a shard.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ReplicaSettings {
+    pub host: String,
+    pub port: u16,
+    /// The replica's share under the `weighted` strategy. 0 counts as 1.
+    pub weight: u32,
+    /// Used only while no other replica is healthy.
+    pub is_backup: bool,
+}
+
+impl ReplicaSettings {
+    pub fn address(&self) -> HostPort {
+        HostPort::new(&self.host, self.port)
+    }
+}
+
+impl Default for ReplicaSettings {
+    fn default() -> Self {
+        Self { host: String::new(), port: 9000, weight: 1, is_backup: false }
+    }
+}
+
+impl From<HostPort> for ReplicaSettings {
+    fn from(address: HostPort) -> Self {
+        let host = if address.host.is_empty() { "localhost".to_owned() } else { address.host };
+        Self { host, port: address.port, ..Self::default() }
+    }
+}
+
+/// The `health_check` section.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HealthCheckSettings {
+    pub interval: Duration,
+    pub timeout: Duration,
+    /// Failures in a row that make a replica unhealthy.
+    pub failure_threshold: u32,
+    /// Good probes in a row that make it healthy again.
+    pub recovery_threshold: u32,
+    /// Writes avoid a replica whose replicated tables are further behind than this.
+    pub max_replica_lag: Duration,
+}
+
+impl Default for HealthCheckSettings {
+    fn default() -> Self {
+        Self {
+            interval: Duration::from_secs(5),
+            timeout: Duration::from_secs(3),
+            failure_threshold: 3,
+            recovery_threshold: 2,
+            max_replica_lag: Duration::from_secs(300),
+        }
+    }
+}
+
+/// The `pool` section. Counts are per replica.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PoolSettings {
+    /// Idle connections kept once a burst is over.
+    pub max_idle: usize,
+    /// Connections that run queries or wait for one.
+    pub max_open: usize,
+    /// Connections held for good by sessions with state. They do not count against `max_open`.
+    pub max_pinned: usize,
+    /// Queries that may wait for a connection.
+    pub max_waiting: usize,
+    /// How long a query waits for a connection.
+    pub wait_timeout: Duration,
+    pub max_lifetime: Duration,
+    pub max_idle_time: Duration,
+    /// Defaults to the top-level `dial_timeout`.
+    pub dial_timeout: Option<Duration>,
+    /// How often replica names are resolved again.
+    pub resolve_interval: Duration,
+}
+
+impl Default for PoolSettings {
+    fn default() -> Self {
+        Self {
+            max_idle: 5,
+            max_open: 50,
+            max_pinned: 200,
+            max_waiting: 10_000,
+            wait_timeout: Duration::from_secs(30),
+            max_lifetime: Duration::from_secs(3600),
+            max_idle_time: Duration::from_secs(600),
+            dial_timeout: None,
+            resolve_interval: Duration::from_secs(30),
+        }
+    }
+}
+
+/// The `routing` section.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RoutingSettings {
+    pub strategy: Strategy,
+}
+
+/// How a session's replica is chosen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Strategy {
+    #[default]
+    RoundRobin,
+    Random,
+    LeastConn,
+    Weighted,
+}

@@ -1,0 +1,13 @@
+//! The settings that the actors act on. Sections that appear in the config file as they are derive serde.
+
+mod address;
+mod group;
+mod session;
+mod transport;
+
+pub use address::{HostPort, Network};
+pub use group::{
+    GroupSettings, HealthCheckSettings, PoolSettings, ReplicaSettings, RoutingSettings, ShardSettings, Strategy,
+};
+pub use session::{QueryLogSettings, SessionSettings};
+pub use transport::{PeerTlsSettings, ProxyProtocolSettings, ServerTlsSettings, UpstreamTlsSettings};

@@ -1,0 +1,1 @@
+//! A clustered gateway for ClickHouse.

@@ -1,0 +1,1 @@
+//! Who is alive in a House Gate cluster, and what lives where (internal).

@@ -1,0 +1,1 @@
+//! House Gate's decisions about a request (internal).

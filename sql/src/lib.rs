@@ -1,0 +1,1 @@
+//! ClickHouse SQL for House Gate, without I/O (internal).
