@@ -1,0 +1,93 @@
+//! The config sections that this crate acts on.
+
+use std::time::Duration;
+
+use housegate_proto::Secret;
+use serde::{Deserialize, Serialize};
+
+use crate::Address;
+
+/// The `auth` section: who may send queries, and who is a peer.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuthSettings {
+    /// Whether every query must be signed.
+    pub enabled: bool,
+    /// The signers whose queries are accepted. Empty accepts any valid signature.
+    pub allowed_addresses: Vec<Address>,
+    /// How long after it was issued a query token is accepted.
+    pub max_token_age: Duration,
+    /// Lets queries without a token through. A bad token is refused all the same.
+    pub allow_no_auth: bool,
+    /// The signers, besides this node's own relay key, whose peer tokens are accepted.
+    pub peer_addresses: Vec<Address>,
+    /// The signers who may mark a query as the platform operator's, which is not billed.
+    pub platform_operator_addresses: Vec<Address>,
+}
+
+impl Default for AuthSettings {
+    fn default() -> Self {
+        Self {
+            enabled: false,
+            allowed_addresses: Vec::new(),
+            max_token_age: Duration::from_secs(60),
+            allow_no_auth: false,
+            peer_addresses: Vec::new(),
+            platform_operator_addresses: Vec::new(),
+        }
+    }
+}
+
+/// The `sidecar` section: sign every query and pass it to a gateway.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SidecarSettings {
+    /// Whether this node is a sidecar.
+    pub mode: bool,
+    /// The gateway to use. Empty picks one from network state for each session.
+    pub upstream: String,
+    /// The key that signs queries.
+    pub private_key_hex: Secret,
+    /// The account to bill. Empty bills the signer.
+    pub owner: String,
+}
+
+/// The `usage` section: balance checks and usage reports.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UsageSettings {
+    /// Whether signed queries are checked and reported.
+    pub enabled: bool,
+    /// The gRPC address of the usage service.
+    pub sentio_node_addr: String,
+    /// The Redis that caches verdicts. Empty uses `redis_default_addr`. A URL may hold a password.
+    pub redis_addr: Secret,
+}
+
+/// The `concurrency_limit` section: how many queries one signer may run at once.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ConcurrencySettings {
+    /// Whether signed queries are counted.
+    pub enabled: bool,
+    /// The most queries of one signer across the cluster. 0 counts them without a limit.
+    pub per_user: u32,
+    /// How long the permits of a gateway that died stay taken.
+    pub timeout: Duration,
+    /// Whether queries run (`true`) or are refused (`false`) while Redis is unreachable.
+    pub fail_open: bool,
+    /// The Redis that holds the permits. Empty uses `redis_default_addr`. A URL may hold a password.
+    pub redis_addr: Secret,
+}
+
+impl Default for ConcurrencySettings {
+    fn default() -> Self {
+        Self {
+            enabled: false,
+            per_user: 0,
+            timeout: Duration::from_secs(60),
+            fail_open: true,
+            redis_addr: Secret::default(),
+        }
+    }
+}
