@@ -1,0 +1,14 @@
+//! gRPC messages, clients and servers, generated from `contracts/`.
+
+/// Calls between House Gate nodes.
+pub mod peer {
+    /// The [`Sealed::version`] that this build writes and reads.
+    pub const VERSION: u32 = 1;
+
+    tonic::include_proto!("housegate.peer.v1");
+}
+
+/// The billing service.
+pub mod usage {
+    tonic::include_proto!("usage_service");
+}
