@@ -1,1 +1,34 @@
-//! End-to-end tests of House Gate and their harness.
+//! The harness of House Gate's end-to-end tests, demo and benchmark: real servers on loopback, and a relay
+//! that breaks.
+//!
+//! Everything blocks, and panics when it cannot do its job. No process or folder that is started here
+//! outlives this process. Linux only.
+
+mod clickhouse;
+mod cluster;
+mod fault_relay;
+mod gateway;
+mod haproxy;
+mod http;
+mod janitor;
+mod metrics;
+mod ports;
+mod process;
+mod python;
+mod redis;
+mod wait;
+pub mod workspace;
+
+pub use clickhouse::{ClickHouse, ClickHouseBuilder, unique_name};
+pub use cluster::{CLUSTER_SECRET, Cluster, node_config};
+pub use fault_relay::{Direction, Ending, FaultRelay};
+pub use gateway::{ADMIN_TOKEN, Gateway, GatewayBuilder};
+pub use haproxy::Haproxy;
+pub use http::{HttpResponse, http_request};
+pub use janitor::{scratch_dir, tethered};
+pub use ports::{free_address, free_port};
+pub use process::Process;
+pub use python::{python, python_command, venv_python};
+pub use redis::Redis;
+pub use rustix::process::Signal;
+pub use wait::{PATIENCE, eventually, eventually_some};
