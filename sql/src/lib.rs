@@ -1,1 +1,18 @@
 //! ClickHouse SQL for House Gate, without I/O (internal).
+//!
+//! Everything takes bytes, because the inline rows of an INSERT may be binary.
+
+mod classify;
+mod cursor;
+mod lexer;
+mod quote;
+mod redact;
+mod statement;
+mod token;
+
+pub use classify::classify;
+pub use lexer::{Lexer, MAX_UNCLOSED_HEREDOCS};
+pub use quote::{quote_identifier, quote_string};
+pub use redact::redact;
+pub use statement::{KINDS, Statement};
+pub use token::{Token, TokenKind};
