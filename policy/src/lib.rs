@@ -1,11 +1,34 @@
 //! House Gate's decisions about a request (internal).
+//!
+//! Nothing here spawns a task or knows an actor. [`Limiter`] and [`Usage`] each have a `run` loop that
+//! their owner must keep polling.
 
 mod address;
+mod ckh_manager;
 mod credentials;
+mod identity;
+mod limiter;
+mod metrics;
+mod redis_link;
 mod refusal;
 mod settings;
+mod usage;
 
 pub use address::{Address, AddressError};
+pub use ckh_manager::{CkhManagerError, read_ckh_manager};
 pub use credentials::{CredentialProvider, Credentials};
+pub use identity::authenticator::{Authenticator, Identity};
+pub use identity::claims::{
+    MAINTENANCE_SETTING, PAYER_SETTING, PLATFORM_OPERATOR_SETTING, QueryClaims, TOKEN_SETTING,
+    is_gateway_setting,
+};
+pub use identity::peer_token::{PeerVerifier, sign_peer_token};
+pub use identity::query_token::{JwsValidator, Validator, sign_query};
+pub use identity::signer::{KeyError, KeySigner, SignError, Signer};
+pub use limiter::{Limiter, Permit};
+pub use metrics::{LimiterMetrics, UsageMetrics};
 pub use refusal::Refusal;
 pub use settings::{AuthSettings, ConcurrencySettings, SidecarSettings, UsageSettings};
+pub use usage::Usage;
+pub use usage::client::{UsageClient, UsageError, Verdict};
+pub use usage::grpc::GrpcUsageClient;

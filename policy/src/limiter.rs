@@ -1,0 +1,284 @@
+//! Limits how many queries one signer runs at once, across all gateways that share a Redis.
+//!
+//! A permit is a member of the signer's sorted set, scored with the time when it was last known to be in
+//! use. Its holder renews that score, and whoever asks for a permit first removes those that went stale.
+
+mod ledger;
+mod store;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use self::ledger::{Entry, Ledger};
+use self::store::{Admission, Store};
+use crate::redis_link::LinkError;
+use crate::{Address, ConcurrencySettings, LimiterMetrics, Refusal};
+
+/// Scores are whole seconds, so with a shorter `timeout` a fresh permit could look stale at once.
+const MIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Permits are renewed at least this often, in case another node has a shorter `timeout` than ours.
+const MAX_RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
+
+/// How soon releases that Redis did not take are tried again.
+const RELEASE_RETRY_INTERVAL: Duration = Duration::from_millis(250);
+
+/// The most permits in one round trip to Redis.
+const BATCH: usize = 500;
+
+/// Hands out [`Permit`]s. Clones share their state.
+#[derive(Clone)]
+pub struct Limiter(Arc<Shared>);
+
+struct Shared {
+    rules: Mutex<Rules>,
+    ledger: Mutex<Ledger>,
+    /// `None` counts on this node alone.
+    store: Option<Store>,
+    release_due: Notify,
+    renewal_due: Notify,
+    metrics: LimiterMetrics,
+}
+
+#[derive(Clone, Copy)]
+struct Rules {
+    per_user: u32,
+    timeout: Duration,
+    fail_open: bool,
+}
+
+impl Rules {
+    fn new(settings: &ConcurrencySettings) -> Self {
+        let timeout = match settings.timeout {
+            Duration::ZERO => ConcurrencySettings::default().timeout,
+            timeout => timeout.max(MIN_TIMEOUT),
+        };
+        Self { per_user: settings.per_user, timeout, fail_open: settings.fail_open }
+    }
+
+    /// Three renewals fit into the life of a permit, which rounding can shorten by a second.
+    fn renewal_interval(self) -> Duration {
+        (Duration::from_secs(self.timeout.as_secs() - 1) / 3).min(MAX_RENEWAL_INTERVAL)
+    }
+}
+
+impl Limiter {
+    /// A limiter that counts in `redis`, or on this node alone without one. It connects later.
+    pub fn new(
+        settings: &ConcurrencySettings,
+        redis: Option<redis::Client>,
+        metrics: LimiterMetrics,
+    ) -> Self {
+        if redis.is_none() {
+            tracing::warn!(
+                "concurrency_limit has no Redis, so it counts locally: each node applies per_user alone"
+            );
+        }
+        Self(Arc::new(Shared {
+            rules: Mutex::new(Rules::new(settings)),
+            ledger: Mutex::new(Ledger::new(metrics.clone())),
+            store: redis.map(|client| Store::new(client, metrics.redis_up.clone())),
+            release_due: Notify::new(),
+            renewal_due: Notify::new(),
+            metrics,
+        }))
+    }
+
+    /// Applies a new `per_user`, `timeout` and `fail_open`. Permits that are held stay counted.
+    pub fn reconfigure(&self, settings: &ConcurrencySettings) {
+        *self.0.rules.lock() = Rules::new(settings);
+        self.0.renewal_due.notify_one();
+    }
+
+    /// A permit for one query of `signer`. It never queues, and dropping the future leaks nothing.
+    pub async fn acquire(&self, signer: Address) -> Result<Permit, Refusal> {
+        let shared = &*self.0;
+        let rules = *shared.rules.lock();
+        let entry = Entry::new(signer);
+        let Some(store) = &shared.store else {
+            let mut ledger = shared.ledger.lock();
+            let running = ledger.held_by(signer);
+            if rules.per_user > 0 && running >= rules.per_user {
+                return Err(shared.over_quota(running, rules));
+            }
+            ledger.hold(entry.clone(), false);
+            shared.metrics.granted.inc();
+            return Ok(Permit { shared: Arc::clone(&self.0), entry: Some(entry), is_held: true });
+        };
+
+        // Made before Redis is asked, so that its drop undoes a request whose answer nobody saw.
+        let mut permit = Permit { shared: Arc::clone(&self.0), entry: Some(entry.clone()), is_held: false };
+        let released = shared.ledger.lock().releases_of(signer, BATCH);
+        let answer = store.admit(&entry, &released, rules).await;
+        let mut ledger = shared.ledger.lock();
+        if answer.is_ok() {
+            ledger.confirm_releases(&released);
+        }
+        let may_be_in_redis = matches!(answer, Ok(Admission::Granted) | Err(LinkError::Failed(_)));
+        let decision = shared.decide(answer, rules);
+        if decision.is_ok() {
+            ledger.hold(entry, may_be_in_redis);
+            permit.is_held = true;
+        } else if !may_be_in_redis {
+            permit.entry = None;
+        }
+        drop(ledger);
+        decision.map(|()| permit)
+    }
+
+    /// Keeps Redis connected, renews held permits and sends queued releases. It never returns, and may be
+    /// dropped and called again at any time.
+    pub async fn run(&self) {
+        let shared = &*self.0;
+        let Some(store) = &shared.store else { return std::future::pending().await };
+        // A new connection may lead to a Redis that has lost our permits.
+        let connecting = store.link().maintain(|| shared.renewal_due.notify_one());
+        tokio::join!(connecting, shared.keep_renewing(store), shared.keep_releasing(store));
+    }
+
+    /// Sends the queued releases. It gives up if Redis does not take them; they then expire by themselves.
+    pub async fn flush(&self) {
+        if let Some(store) = &self.0.store
+            && let Err(error) = self.0.send_releases(store).await
+        {
+            tracing::warn!(%error, "concurrency permits are left to expire");
+        }
+    }
+}
+
+impl Shared {
+    fn decide(&self, answer: Result<Admission, LinkError>, rules: Rules) -> Result<(), Refusal> {
+        match answer {
+            Ok(Admission::Granted) => self.metrics.granted.inc(),
+            Ok(Admission::Full { running }) => return Err(self.over_quota(running, rules)),
+            Err(error) if rules.fail_open => {
+                // The link logs an outage once, so the queries that it turns away at once need no line.
+                if !matches!(error, LinkError::NotSent(_)) {
+                    tracing::warn!(%error, "concurrency limiter unavailable, allowing the query");
+                }
+                self.metrics.failed_open.inc();
+            }
+            Err(error) => {
+                self.metrics.failed_closed.inc();
+                return Err(Refusal::new(format!("concurrency limiter unavailable: {error}")));
+            }
+        }
+        Ok(())
+    }
+
+    fn over_quota(&self, running: u32, rules: Rules) -> Refusal {
+        self.metrics.over_quota.inc();
+        Refusal::new(format!(
+            "concurrency quota exceeded (concurrency_limit.per_user): user:{running}/{}",
+            rules.per_user
+        ))
+    }
+
+    async fn keep_releasing(&self, store: &Store) -> Infallible {
+        loop {
+            match self.send_releases(store).await {
+                Ok(()) => self.release_due.notified().await,
+                Err(_) => tokio::time::sleep(RELEASE_RETRY_INTERVAL).await,
+            }
+        }
+    }
+
+    async fn send_releases(&self, store: &Store) -> Result<(), LinkError> {
+        loop {
+            let released = self.ledger.lock().releases(BATCH);
+            if released.is_empty() {
+                return Ok(());
+            }
+            store.remove(&released).await?;
+            self.ledger.lock().confirm_releases(&released);
+        }
+    }
+
+    async fn keep_renewing(&self, store: &Store) -> Infallible {
+        loop {
+            let held = self.ledger.lock().held();
+            for batch in held.chunks(BATCH) {
+                if let Err(error) = self.renew(store, batch).await {
+                    tracing::debug!(%error, "concurrency permits were not renewed");
+                }
+            }
+            let interval = self.rules.lock().renewal_interval();
+            let _ = timeout(interval, self.renewal_due.notified()).await;
+        }
+    }
+
+    /// Renewing never adds a member, or it could bring back a permit that was released meanwhile. Those
+    /// that Redis lacks, because it restarted or they were granted while it was down, take a second step.
+    async fn renew(&self, store: &Store, batch: &[Entry]) -> Result<(), LinkError> {
+        let mut missing = store.renew(batch).await?;
+        missing.retain(|entry| self.ledger.lock().mark_in_redis(entry));
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let restoring = Restoring { shared: self, entries: missing };
+        store.restore(&restoring.entries).await
+    }
+}
+
+/// Permits on their way back into Redis. One whose release overtook that is released again.
+struct Restoring<'a> {
+    shared: &'a Shared,
+    entries: Vec<Entry>,
+}
+
+impl Drop for Restoring<'_> {
+    fn drop(&mut self) {
+        let mut ledger = self.shared.ledger.lock();
+        for entry in self.entries.drain(..) {
+            if !ledger.holds(&entry) {
+                ledger.queue_release(entry);
+                self.shared.release_due.notify_one();
+            }
+        }
+    }
+}
+
+/// The right to run one query. Dropping it, on any thread, releases it in the background.
+#[must_use = "dropping a permit releases it"]
+pub struct Permit {
+    shared: Arc<Shared>,
+    /// `None` once there is nothing left to release.
+    entry: Option<Entry>,
+    /// False while Redis has not answered the request for it.
+    is_held: bool,
+}
+
+impl Permit {
+    /// Releases the permit and waits until every gateway can see that. While Redis is known to be down it
+    /// returns at once, and otherwise within a second; the release is then sent later.
+    pub async fn release(mut self) {
+        let (Some(store), Some(entry)) = (&self.shared.store, &self.entry) else { return };
+        let may_be_in_redis = self.shared.ledger.lock().let_go(entry);
+        self.is_held = false;
+        if !may_be_in_redis || store.remove(std::slice::from_ref(entry)).await.is_ok() {
+            self.entry = None;
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        let Some(entry) = self.entry.take() else { return };
+        let mut ledger = self.shared.ledger.lock();
+        if !self.is_held || ledger.let_go(&entry) {
+            ledger.queue_release(entry);
+            self.shared.release_due.notify_one();
+        }
+    }
+}
+
+impl std::fmt::Debug for Permit {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_tuple("Permit").field(&self.entry).finish()
+    }
+}
