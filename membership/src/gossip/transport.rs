@@ -1,0 +1,159 @@
+//! Chitchat's transport: a UDP socket behind the encrypting [`Link`].
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use async_trait::async_trait;
+use chitchat::transport::{Socket, Transport};
+use chitchat::{ChitchatMessage, Serializable};
+use parking_lot::Mutex;
+use tokio::net::UdpSocket;
+use tokio::sync::{mpsc, watch};
+
+use super::digest::DigestRules;
+use super::driver::Event;
+use super::link::{Link, Received, Rejection};
+use super::metrics::GossipMetrics;
+use crate::ClusterKey;
+
+const MAX_DATAGRAM_BYTES: usize = 65_535;
+/// Room for several whole messages. The kernel may grant less.
+const RECEIVE_BUFFER_BYTES: usize = 2 * 1024 * 1024;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+const EMPTY_DELTA_BYTES: usize = 1;
+
+pub(super) struct SealedSocket {
+    socket: UdpSocket,
+    is_ipv6: bool,
+    buffer: Vec<u8>,
+    link: Link,
+    rules: watch::Receiver<DigestRules>,
+    events: mpsc::Sender<Event>,
+    metrics: GossipMetrics,
+    warned_at: Option<Instant>,
+}
+
+impl SealedSocket {
+    pub(super) fn new(
+        socket: std::net::UdpSocket,
+        key: &ClusterKey,
+        rules: watch::Receiver<DigestRules>,
+        events: mpsc::Sender<Event>,
+        metrics: GossipMetrics,
+    ) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        // A smaller buffer only makes large state spread more slowly.
+        let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES);
+        Ok(Self {
+            is_ipv6: socket.local_addr()?.is_ipv6(),
+            socket: UdpSocket::from_std(socket)?,
+            buffer: vec![0; MAX_DATAGRAM_BYTES],
+            link: Link::new(key, Instant::now()),
+            rules,
+            events,
+            metrics,
+            warned_at: None,
+        })
+    }
+
+    pub(super) fn into_transport(self) -> impl Transport {
+        OpenSocket(Mutex::new(Some(self)))
+    }
+
+    /// A failure is not passed up: it is one more lost datagram, and chitchat would log each.
+    async fn send_datagram(&mut self, to: SocketAddr, datagram: &[u8]) {
+        let target = match to {
+            SocketAddr::V4(to) if self.is_ipv6 => (to.ip().to_ipv6_mapped(), to.port()).into(),
+            _ => to,
+        };
+        match self.socket.send_to(datagram, target).await {
+            Ok(bytes) => self.metrics.sent_bytes.inc_by(bytes as u64),
+            Err(error) => {
+                self.metrics.send_errors.inc();
+                if self.may_warn() {
+                    tracing::warn!(%to, %error, "cannot send gossip");
+                }
+            }
+        }
+    }
+
+    async fn handle(
+        &mut self,
+        from: SocketAddr,
+        length: usize,
+    ) -> Result<Option<ChitchatMessage>, Rejection> {
+        match self.link.receive(from, &self.buffer[..length], Instant::now())? {
+            Received::Message(bytes) => {
+                let message = self.rules.borrow().decode(&bytes).map_err(|_| Rejection::Malformed)?;
+                if let ChitchatMessage::SynAck { delta, .. } | ChitchatMessage::Ack { delta } = &message
+                    && delta.serialized_len() > EMPTY_DELTA_BYTES
+                {
+                    // Events only speed things up, so one that does not fit may be lost.
+                    let _ = self.events.try_send(Event::StateArrived);
+                }
+                return Ok(Some(message));
+            }
+            Received::Challenge(challenge) => self.send_datagram(from, &challenge).await,
+            Received::Retry => drop(self.events.try_send(Event::Challenged(from))),
+            Received::Nothing => {}
+        }
+        Ok(None)
+    }
+
+    fn may_warn(&mut self) -> bool {
+        let is_due = self.warned_at.is_none_or(|warned_at| warned_at.elapsed() >= WARNING_INTERVAL);
+        if is_due {
+            self.warned_at = Some(Instant::now());
+        }
+        is_due
+    }
+}
+
+#[async_trait]
+impl Socket for SealedSocket {
+    async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
+        for datagram in self.link.send(to, &message.serialize_to_vec(), Instant::now()) {
+            self.send_datagram(to, &datagram).await;
+        }
+        Ok(())
+    }
+
+    async fn recv(&mut self) -> anyhow::Result<(SocketAddr, ChitchatMessage)> {
+        loop {
+            let (length, mut from) = match self.socket.recv_from(&mut self.buffer).await {
+                Ok(received) => received,
+                Err(error) if is_passing(&error) => continue,
+                Err(error) => return Err(error).context("cannot receive gossip"),
+            };
+            from.set_ip(from.ip().to_canonical());
+            self.metrics.received_bytes.inc_by(length as u64);
+            match self.handle(from, length).await {
+                Ok(Some(message)) => return Ok((from, message)),
+                Ok(None) => {}
+                Err(reason) => {
+                    self.metrics.rejected(reason).inc();
+                    if reason == Rejection::Unauthenticated && self.may_warn() {
+                        tracing::warn!(%from, "ignoring gossip that is not sealed with our membership.secret");
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    use io::ErrorKind::{ConnectionRefused, ConnectionReset, Interrupted, OutOfMemory};
+    matches!(error.kind(), ConnectionRefused | ConnectionReset | Interrupted | OutOfMemory)
+}
+
+/// Hands chitchat a socket that is already bound.
+struct OpenSocket(Mutex<Option<SealedSocket>>);
+
+#[async_trait]
+impl Transport for OpenSocket {
+    async fn open(&self, _listen: SocketAddr) -> anyhow::Result<Box<dyn Socket>> {
+        Ok(Box::new(self.0.lock().take().context("the gossip socket is already in use")?))
+    }
+}

@@ -1,0 +1,157 @@
+//! Mirrors the Go proxy's Redis hashes.
+//!
+//! Their writers announce nothing, so we ask Redis itself to say which keys were written (`CLIENT
+//! TRACKING`, which needs no server setting). While nothing changes, a check costs one `PING`.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use redis::{Client, Connection, ProtocolVersion, PushInfo, PushKind, RedisResult, Value};
+
+use super::poller::Backend;
+use super::redis_hash::{Mirrored, MirroredHash};
+use super::redis_records::{Grants, KEY_PREFIX, Operators};
+use super::{Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateMetrics};
+
+/// For connecting, and for each reply.
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// Catches what tracking does not report, such as `SWAPDB`.
+const FULL_SCAN_INTERVAL: Duration = Duration::from_secs(5 * 60);
+/// Under constant writes, the longest pause that still lets a change arrive within a second.
+const MAX_REST: Duration = Duration::from_millis(300);
+/// Without tracking every check is a scan; resting this many times as long bounds the load on Redis.
+const UNTRACKED_REST_FACTOR: u32 = 4;
+
+struct Session {
+    connection: Connection,
+    /// `None` if the server cannot track keys.
+    notices: Option<mpsc::Receiver<PushInfo>>,
+    fully_scanned_at: Option<Instant>,
+}
+
+pub(super) struct RedisMirror {
+    client: Client,
+    session: Option<Session>,
+    hashes: [Box<dyn Mirrored>; 4],
+    snapshot: Arc<NetworkSnapshot>,
+    metrics: NetworkStateMetrics,
+}
+
+impl RedisMirror {
+    pub(super) fn new(client: Client, metrics: NetworkStateMetrics) -> Self {
+        // Whatever a record refers to is read after it, so that it is not missed.
+        let hashes = [
+            MirroredHash::<Operators>::boxed(),
+            MirroredHash::<Grants>::boxed(),
+            MirroredHash::<Database>::boxed(),
+            MirroredHash::<Indexer>::boxed(),
+        ];
+        Self { client, session: None, hashes, snapshot: Arc::default(), metrics }
+    }
+
+    /// Any error ends the session, and the next one starts with a full scan.
+    fn refresh(&mut self) -> RedisResult<()> {
+        let mut session = self.session.take().map_or_else(|| Session::open(&self.client), Ok)?;
+        let written = session.written_keys()?;
+        for hash in &mut self.hashes {
+            if written.as_ref().is_none_or(|keys| keys.iter().any(|key| key == hash.key().as_bytes())) {
+                hash.scan(&mut session.connection, &self.metrics)?;
+            }
+        }
+        for hash in &mut self.hashes {
+            if let Some(changed) = hash.take_change(&self.snapshot) {
+                self.snapshot = Arc::new(changed);
+            }
+        }
+        self.session = Some(session);
+        Ok(())
+    }
+}
+
+impl Backend for RedisMirror {
+    fn read(&mut self) -> Result<Arc<NetworkSnapshot>, NetworkStateError> {
+        self.refresh().map_err(|error| {
+            let info = self.client.get_connection_info();
+            let mut reason =
+                if error.is_timeout() { format!("no answer in {TIMEOUT:?}") } else { error.to_string() };
+            // A server quotes the arguments of a command that it does not know.
+            if let Some(password) = info.redis_settings().password().filter(|password| !password.is_empty()) {
+                reason = reason.replace(password, housegate_proto::Secret::MASK);
+            }
+            NetworkStateError::Unavailable(format!(
+                "cannot read network state from Redis at {}: {reason}",
+                info.addr()
+            ))
+        })?;
+        Ok(self.snapshot.clone())
+    }
+
+    fn rest_after(&self, duration: Duration) -> Duration {
+        match &self.session {
+            Some(Session { notices: None, .. }) => {
+                duration.saturating_mul(UNTRACKED_REST_FACTOR).max(MAX_REST)
+            }
+            _ => duration.min(MAX_REST),
+        }
+    }
+}
+
+impl Session {
+    fn open(client: &Client) -> RedisResult<Self> {
+        let refusal = match Self::open_tracking(client) {
+            Err(error) if !error.is_io_error() => error,
+            outcome => return outcome,
+        };
+        // If the refusal was about the login or the server's state, this fails too.
+        let mut connection = connect(client, ProtocolVersion::RESP2)?;
+        redis::cmd("PING").exec(&mut connection)?;
+        tracing::warn!(
+            code = refusal.code(),
+            "Redis refuses RESP3 or CLIENT TRACKING, so the network state is read in full at each check"
+        );
+        Ok(Self { connection, notices: None, fully_scanned_at: None })
+    }
+
+    fn open_tracking(client: &Client) -> RedisResult<Self> {
+        let mut connection = connect(client, ProtocolVersion::RESP3)?;
+        let (sender, notices) = mpsc::channel();
+        connection.set_push_sender(sender);
+        redis::cmd("CLIENT").arg(&["TRACKING", "ON", "BCAST", "PREFIX", KEY_PREFIX]).exec(&mut connection)?;
+        Ok(Self { connection, notices: Some(notices), fully_scanned_at: None })
+    }
+
+    /// The keys written since the last call, or `None` if any may have been.
+    fn written_keys(&mut self) -> RedisResult<Option<Vec<Vec<u8>>>> {
+        let Some(notices) = &self.notices else { return Ok(None) };
+        // Reading the answer also reads the notices before it.
+        redis::cmd("PING").exec(&mut self.connection)?;
+        let mut is_complete =
+            self.fully_scanned_at.is_some_and(|scanned_at| scanned_at.elapsed() < FULL_SCAN_INTERVAL);
+        let mut keys = Vec::new();
+        for notice in notices.try_iter() {
+            match (notice.kind, notice.data.into_iter().next()) {
+                (PushKind::Invalidate, Some(Value::Array(written))) => {
+                    keys.extend(written.into_iter().filter_map(|key| match key {
+                        Value::BulkString(key) => Some(key),
+                        _ => None,
+                    }));
+                }
+                // A flush names no keys.
+                _ => is_complete = false,
+            }
+        }
+        if !is_complete {
+            self.fully_scanned_at = Some(Instant::now());
+        }
+        Ok(is_complete.then_some(keys))
+    }
+}
+
+fn connect(client: &Client, protocol: ProtocolVersion) -> RedisResult<Connection> {
+    let info = client.get_connection_info().clone();
+    let settings = info.redis_settings().clone().set_protocol(protocol);
+    let connection = Client::open(info.set_redis_settings(settings))?.get_connection_with_timeout(TIMEOUT)?;
+    connection.set_read_timeout(Some(TIMEOUT))?;
+    connection.set_write_timeout(Some(TIMEOUT))?;
+    Ok(connection)
+}
