@@ -5,6 +5,8 @@
 //! outlives this process. Linux only.
 
 mod clickhouse;
+#[cfg(feature = "client")]
+mod client;
 mod cluster;
 mod fault_relay;
 mod gateway;
@@ -20,6 +22,8 @@ mod wait;
 pub mod workspace;
 
 pub use clickhouse::{ClickHouse, ClickHouseBuilder, unique_name};
+#[cfg(feature = "client")]
+pub use client::{Client, ClientError, Column, Login, Received, Response};
 pub use cluster::{CLUSTER_SECRET, Cluster, node_config};
 pub use fault_relay::{Direction, Ending, FaultRelay};
 pub use gateway::{ADMIN_TOKEN, Gateway, GatewayBuilder};
