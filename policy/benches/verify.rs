@@ -1,0 +1,68 @@
+//! The CPU time that it takes to sign a query and to verify a signed one. Linux only.
+//!
+//! Run it with `cargo bench -p housegate-policy --bench verify`.
+
+use std::hint::black_box;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, SystemTime};
+
+use housegate_policy::{
+    AuthSettings, Authenticator, JwsValidator, KeySigner, QueryClaims, Signer, TOKEN_SETTING, sign_query,
+};
+
+/// Few in an unoptimized build, which `cargo test --all-targets` runs only to see that it works.
+const QUERIES: u32 = if cfg!(debug_assertions) { 10 } else { 10_000 };
+
+fn main() {
+    let signer = KeySigner::from_seed([7; 32]);
+    let settings = AuthSettings {
+        enabled: true,
+        allowed_addresses: vec![signer.address()],
+        max_token_age: Duration::from_secs(3600),
+        ..AuthSettings::default()
+    };
+    let authenticator = Authenticator::new(&settings, Arc::new(JwsValidator::new(&settings)), None);
+    let queries: Vec<_> =
+        (0..QUERIES).map(|id| format!("SELECT count() FROM events WHERE id = {id}")).collect();
+
+    let tokens: Vec<_> = measure("signature", || {
+        let sign =
+            |sql: &String| sign_query(&signer, sql.as_bytes(), SystemTime::now()).expect("a key signs");
+        queries.iter().map(sign).collect()
+    });
+    measure("verified signed query", || {
+        for (sql, token) in queries.iter().zip(&tokens) {
+            let claims =
+                QueryClaims::from_settings([(TOKEN_SETTING.as_bytes(), token.as_bytes())].into_iter());
+            let identity = finish(authenticator.authenticate(black_box(&claims), sql.as_bytes()));
+            assert_eq!(identity.expect("the token is good").signer, Some(signer.address()));
+        }
+    });
+}
+
+fn measure<T>(what: &str, work: impl FnOnce() -> T) -> T {
+    let before = cpu_time();
+    let output = work();
+    let each = (cpu_time() - before) / QUERIES;
+    println!("{:.1} µs of CPU time per {what} ({QUERIES} distinct queries)", each.as_secs_f64() * 1e6);
+    output
+}
+
+/// How long this thread has run. The kernel brings the figure up to date when the thread yields.
+fn cpu_time() -> Duration {
+    std::thread::yield_now();
+    let statistics =
+        std::fs::read_to_string("/proc/thread-self/schedstat").expect("Linux scheduler statistics");
+    let nanoseconds = statistics.split(' ').next().and_then(|field| field.parse().ok());
+    Duration::from_nanos(nanoseconds.expect("the first field is the time on a CPU"))
+}
+
+/// Verifying a short query waits for nothing, so it needs no runtime.
+fn finish<T>(future: impl Future<Output = T>) -> T {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => panic!("verification waited"),
+    }
+}
