@@ -1,6 +1,7 @@
 //! Three gateways that know each other through gossip alone.
 
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
@@ -24,6 +25,13 @@ pub struct Cluster {
 impl Cluster {
     pub fn start() -> Self {
         Self::start_with(|_| json!({}))
+    }
+
+    /// A cluster for tests that stop nothing and count nothing that others do.
+    pub fn shared() -> &'static Self {
+        static CLUSTER: LazyLock<Cluster> = LazyLock::new(Cluster::start);
+        CLUSTER.gateways().into_iter().for_each(|gateway| gateway.show_log_on_panic());
+        &CLUSTER
     }
 
     /// Merges what `changes` returns for a node's name over that node's config.

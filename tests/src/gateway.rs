@@ -6,12 +6,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{HttpResponse, Process, free_address, http_request, metrics, scratch_dir, workspace};
+use crate::{ClickHouse, HttpResponse, Process, free_address, http_request, metrics, scratch_dir, workspace};
 
 /// The `admin.token` of a gateway whose config does not say otherwise.
 pub const ADMIN_TOKEN: &str = "the-admin-token-of-the-tests";
@@ -49,6 +50,13 @@ impl Gateway {
     #[track_caller]
     pub fn before(upstream: SocketAddr) -> Self {
         Self::start(json!({ "upstream": upstream }))
+    }
+
+    /// A gateway before [`ClickHouse::shared`], for tests that neither stop it nor count what others do.
+    pub fn shared() -> &'static Self {
+        static GATEWAY: LazyLock<Gateway> = LazyLock::new(|| Gateway::before(ClickHouse::shared().address()));
+        GATEWAY.show_log_on_panic();
+        &GATEWAY
     }
 
     pub fn builder() -> GatewayBuilder {

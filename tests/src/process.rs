@@ -1,9 +1,11 @@
 //! A child process with a log, which is killed when dropped.
 
+use std::cell::RefCell;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::thread;
+use std::sync::Once;
+use std::{panic, thread};
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
@@ -35,6 +37,10 @@ impl Process {
 
     pub fn pid(&self) -> u32 {
         self.child.lock().id()
+    }
+
+    pub fn log_path(&self) -> &Path {
+        &self.log
     }
 
     /// All that the program has written, over all its restarts.
@@ -97,6 +103,31 @@ impl Process {
         });
     }
 
+    /// A process in a static is never dropped. This shows its log if the calling thread panics.
+    pub(crate) fn show_log_on_panic(&'static self) {
+        thread_local!(static IN_USE: RefCell<Vec<&'static Process>> = const { RefCell::new(Vec::new()) });
+        static HOOK: Once = Once::new();
+        HOOK.call_once(|| {
+            let report = panic::take_hook();
+            panic::set_hook(Box::new(move |panic| {
+                report(panic);
+                IN_USE.take().into_iter().for_each(Process::show_log);
+            }));
+        });
+        IN_USE.with_borrow_mut(|in_use| {
+            in_use.retain(|other| other.log != self.log);
+            in_use.push(self);
+        });
+    }
+
+    fn show_log(&self) {
+        let log = self.log();
+        eprintln!("---- end of the log of {} ----", self.name);
+        for line in log.lines().skip(log.lines().count().saturating_sub(SHOWN_LINES)) {
+            eprintln!("{line:.SHOWN_LINE_CHARS$}");
+        }
+    }
+
     fn exit_status(&self) -> Option<ExitStatus> {
         self.child.lock().try_wait().expect("cannot ask after a child")
     }
@@ -113,11 +144,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
         if thread::panicking() {
-            let log = self.log();
-            eprintln!("---- end of the log of {} ----", self.name);
-            for line in log.lines().skip(log.lines().count().saturating_sub(SHOWN_LINES)) {
-                eprintln!("{line:.SHOWN_LINE_CHARS$}");
-            }
+            self.show_log();
         }
     }
 }
