@@ -1,0 +1,69 @@
+//! Installing what a task needs and the machine lacks.
+
+use std::process::{Command, Stdio};
+
+use anyhow::{Result, ensure};
+use housegate_tests::{ClickHouse, Haproxy, venv_python};
+
+use crate::shell::{run, step};
+
+/// A Debian package.
+#[derive(Clone, Copy)]
+pub enum Package {
+    Age,
+    Haproxy,
+    PythonVenv,
+    Redis,
+}
+
+impl Package {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Age => "age",
+            Self::Haproxy => "haproxy",
+            Self::PythonVenv => "python3-venv",
+            Self::Redis => "redis-server",
+        }
+    }
+
+    /// Tries the program, so that one from anywhere else counts too.
+    fn is_present(self) -> bool {
+        match self {
+            Self::Age => works("age", &["--version"]),
+            Self::Haproxy => works(Haproxy::program(), &["-v"]),
+            Self::PythonVenv => works("python3", &["-c", "import ensurepip, venv"]),
+            Self::Redis => works("redis-server", &["--version"]),
+        }
+    }
+}
+
+/// Makes sure of the Python environment, ClickHouse and `packages`.
+pub fn ensure(packages: &[Package]) -> Result<()> {
+    let wanted = packages.iter().chain([&Package::PythonVenv]);
+    let missing: Vec<_> =
+        wanted.filter(|package| !package.is_present()).map(|package| package.name()).collect();
+    if !missing.is_empty() {
+        let names = missing.join(", ");
+        ensure!(works("apt-get", &["--version"]), "there is no apt-get here; please install: {names}");
+        step(&format!("Installing {names}"));
+        run(apt_get().arg("update"))?;
+        run(apt_get().args(["install", "--yes", "--no-install-recommends"]).args(missing))?;
+    }
+    step("Preparing the Python environment");
+    venv_python();
+    step("Getting ClickHouse");
+    ClickHouse::install();
+    Ok(())
+}
+
+fn apt_get() -> Command {
+    let is_root = nix::unistd::geteuid().is_root();
+    let mut command = Command::new(if is_root { "env" } else { "sudo" });
+    command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get"]);
+    command
+}
+
+fn works(program: &str, arguments: &[&str]) -> bool {
+    let status = Command::new(program).args(arguments).stdout(Stdio::null()).stderr(Stdio::null()).status();
+    status.is_ok_and(|status| status.success())
+}

@@ -1,0 +1,53 @@
+//! `cargo xtask test`: every lint and every test.
+
+use std::process::Command;
+
+use anyhow::{Error, Result};
+use housegate_tests::venv_python;
+use housegate_tests::workspace::{BINARY_VARIABLE, build_binary, cargo};
+
+use crate::install::{self, Package};
+use crate::shell::{self, step};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run the tests only
+    #[arg(long)]
+    no_lint: bool,
+    /// Passed to each test binary: parts of test names, `--skip NAME`, `--nocapture` and the like
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    filters: Vec<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    install::ensure(&[Package::Age, Package::Haproxy, Package::Redis])?;
+    if !options.no_lint {
+        lint()?;
+    }
+
+    step("Building the gateway and the tests");
+    // With the same selection as `cargo test`, dependencies get the same features and are built once.
+    let binary = build_binary("housegate", &["--workspace", "--tests"]).map_err(Error::msg)?;
+
+    step("Running the tests");
+    let mut test = cargo();
+    test.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.filters);
+    shell::run(test.env(BINARY_VARIABLE, binary))
+}
+
+/// The quick ones come first.
+fn lint() -> Result<()> {
+    step("rustfmt");
+    shell::run(cargo().args(["fmt", "--all", "--check"]))?;
+    step("ruff");
+    python_tool(&["ruff", "check"])?;
+    python_tool(&["ruff", "format", "--check"])?;
+    step("mypy");
+    python_tool(&["mypy"])?;
+    step("clippy");
+    shell::run(cargo().args(["clippy", "--workspace", "--all-targets", "--", "--deny", "warnings"]))
+}
+
+fn python_tool(arguments: &[&str]) -> Result<()> {
+    shell::run(Command::new(venv_python()).arg("-m").args(arguments))
+}
