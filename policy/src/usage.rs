@@ -127,7 +127,7 @@ impl Shared {
             }
             Err(_) => {
                 *self.paused_until.lock() = Some(Instant::now() + PAUSE_AFTER_TIMEOUT);
-                tracing::warn!(pause = ?PAUSE_AFTER_TIMEOUT, "a balance check timed out, allowing queries unchecked");
+                tracing::warn!(pause = ?PAUSE_AFTER_TIMEOUT, "a check timed out, allowing queries unchecked");
             }
         }
         None

@@ -7,8 +7,11 @@ use proptest::strategy::ValueTree;
 use proptest::test_runner::TestRunner;
 
 /// Pieces of SQL, separated by `¦`, whose random sequences meet every rule of the lexer.
-const FRAGMENTS: &str = "'¦'¦''¦\"¦`¦\\¦\\G¦$¦$¦$$¦$a$¦$a$¦‘¦’¦“¦”¦−¦/*¦*/¦/¦*¦--¦-¦//¦#¦# ¦#!¦!¦~¦|¦>¦<¦=¦:¦@¦?¦^¦%¦+¦&¦;¦,¦\
-    (¦)¦[¦]¦{¦}¦.¦.¦0¦1¦1¦9¦0x¦0b¦x'¦B'¦e¦E¦p¦f¦_¦_¦a¦z¦ ¦ ¦\n¦\r¦\t¦\x0b¦\x0c¦\0¦é¦\u{85}¦\u{a0}¦\u{feff}¦\u{2028}";
+const FRAGMENTS: &str = "\
+    '¦'¦''¦\"¦`¦\\¦\\G¦$¦$¦$$¦$a$¦$a$¦‘¦’¦“¦”¦−¦/*¦*/¦/¦*¦--¦-¦//¦#¦# ¦#!¦!¦\
+    ~¦|¦>¦<¦=¦:¦@¦?¦^¦%¦+¦&¦;¦,¦\
+    (¦)¦[¦]¦{¦}¦.¦.¦0¦1¦1¦9¦0x¦0b¦x'¦B'¦e¦E¦p¦f¦_¦_¦a¦z¦ ¦ ¦\n¦\r¦\t¦\x0b¦\x0c¦\0¦é¦\
+    \u{85}¦\u{a0}¦\u{feff}¦\u{2028}";
 
 /// The kind that we give to what `tokenizeQuery` calls `name`.
 fn kind_of(name: &str) -> TokenKind {

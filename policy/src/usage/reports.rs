@@ -73,12 +73,9 @@ impl Reports {
         let mut queue = self.queue.lock();
         if queue.pending >= MAX_PENDING {
             self.metrics.overflowed.inc();
-            if self.metrics.overflowed.get().is_power_of_two() {
-                tracing::error!(
-                    lost = self.metrics.overflowed.get(),
-                    limit = MAX_PENDING,
-                    "the usage report queue is full"
-                );
+            let lost = self.metrics.overflowed.get();
+            if lost.is_power_of_two() {
+                tracing::error!(lost, limit = MAX_PENDING, "the usage report queue is full");
             }
             return;
         }
