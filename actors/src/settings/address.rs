@@ -108,9 +108,12 @@ mod tests {
 
     #[test]
     fn addresses_mean_what_they_say() {
-        for (text, host, port) in
-            [(":9001", "", 9001), ("9000", "", 9000), (" ch-1.internal:9000 ", "ch-1.internal", 9000), ("[::1]:9", "::1", 9)]
-        {
+        for (text, host, port) in [
+            (":9001", "", 9001),
+            ("9000", "", 9000),
+            (" ch-1.internal:9000 ", "ch-1.internal", 9000),
+            ("[::1]:9", "::1", 9),
+        ] {
             assert_eq!(text.parse(), Ok(HostPort::new(host, port)));
         }
         for text in ["", "localhost", "::1:9000", "a:70000", "tcp://a:9000", "[a]:1"] {

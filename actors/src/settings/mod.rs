@@ -7,7 +7,8 @@ mod transport;
 
 pub use address::{HostPort, Network};
 pub use group::{
-    GroupSettings, HealthCheckSettings, PoolSettings, ReplicaSettings, RoutingSettings, ShardSettings, Strategy,
+    GroupSettings, HealthCheckSettings, PoolSettings, ReplicaSettings, RoutingSettings, ShardSettings,
+    Strategy,
 };
 pub use session::{QueryLogSettings, SessionSettings};
 pub use transport::{PeerTlsSettings, ProxyProtocolSettings, ServerTlsSettings, UpstreamTlsSettings};

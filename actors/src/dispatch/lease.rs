@@ -1,0 +1,155 @@
+//! A connection while a query has it, and what remains of it between queries.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use housegate_membership::{NodeState, Peer};
+
+use super::{Errand, Tried};
+use crate::error::GateError;
+use crate::net::within;
+use crate::pipeline::Destination;
+use crate::pool::{Owner, Pooled};
+use crate::shared::Shared;
+use crate::upstream::{Connection, UpstreamHandle};
+
+/// A write that meets a dead connection has an unknown outcome, so one idle for this long is pinged first.
+const TRUSTED_IDLE_TIME: Duration = Duration::from_millis(100);
+
+/// A session's own connection to another gateway.
+pub(super) struct Hop {
+    pub name: Arc<str>,
+    /// Absent for a sidecar's gateway and for a route.
+    pub peer: Option<Arc<Peer>>,
+    pub upstream: UpstreamHandle,
+}
+
+/// The claim to a connection, which its Upstream actor has in the meantime.
+pub(super) enum Holder {
+    Replica(Pooled),
+    Gateway(Hop),
+}
+
+impl Holder {
+    /// Whether its connection leads to `destination`.
+    pub fn serves(&self, destination: &Destination) -> bool {
+        match (self, destination) {
+            (Self::Replica(_), Destination::Local) => true,
+            (Self::Gateway(Hop { peer: Some(held), .. }), Destination::Peers(peers)) => {
+                peers.iter().any(|peer| peer.id == held.id && peer.generation == held.generation)
+            }
+            (Self::Gateway(_), Destination::Gateway | Destination::Route(_)) => true,
+            _ => false,
+        }
+    }
+
+    /// Borrows the connection again. An error says what became of it.
+    pub async fn resume(mut self, errand: &Errand<'_>) -> Result<Lease, String> {
+        let upstream = match &mut self {
+            Self::Replica(pooled) => pooled.upstream(),
+            Self::Gateway(hop) => &mut hop.upstream,
+        };
+        let Some(connection) = upstream.borrow(&errand.shared.supervisor).await else {
+            return Err(format!("{} closed it", self.name()));
+        };
+        let mut lease = Lease { connection, holder: self, is_reused: true };
+        lease.check(errand).await?;
+        Ok(lease)
+    }
+
+    fn name(&self) -> &Arc<str> {
+        match self {
+            Self::Replica(pooled) => &pooled.replica.name,
+            Self::Gateway(hop) => &hop.name,
+        }
+    }
+}
+
+/// A connection in use. Dropping it closes the connection, which stops its query.
+pub(crate) struct Lease {
+    pub connection: Box<Connection>,
+    pub(super) holder: Holder,
+    pub(super) is_reused: bool,
+}
+
+impl Lease {
+    /// The replica's address, or the gateway's name.
+    pub fn name(&self) -> &Arc<str> {
+        self.holder.name()
+    }
+
+    pub fn leads_to_gateway(&self) -> bool {
+        matches!(self.holder, Holder::Gateway(_))
+    }
+
+    pub(super) fn peer(&self) -> Option<&Arc<Peer>> {
+        match &self.holder {
+            Holder::Replica(_) => None,
+            Holder::Gateway(hop) => hop.peer.as_ref(),
+        }
+    }
+
+    /// Takes the connection out of the shared pool. A gateway at the other end does that by itself.
+    pub fn pin(&mut self) -> Result<(), GateError> {
+        match &mut self.holder {
+            Holder::Replica(pooled) => pooled.pin(),
+            Holder::Gateway(_) => Ok(()),
+        }
+    }
+
+    /// Why a silent upstream should not be waited for any longer, if there is a reason. Failed probes are
+    /// one only when the query `can_move`: a server that is merely overloaded must be left to finish.
+    pub fn reason_to_give_up(&self, shared: &Shared, can_move: bool) -> Option<&'static str> {
+        match &self.holder {
+            Holder::Replica(Pooled { replica, .. }) => {
+                (can_move && !replica.is_healthy() && shared.pool.has_healthy_replica_besides(replica))
+                    .then_some("it fell silent and fails its health probes")
+            }
+            Holder::Gateway(hop) => {
+                let is_dead = shared.cluster.view().peer(&hop.peer.as_ref()?.id)?.state == NodeState::Dead;
+                is_dead.then_some("it fell silent and gossip finds it dead")
+            }
+        }
+    }
+
+    /// Pings a used connection if it may be dead and that would matter. An error says what became of it.
+    pub(super) async fn check(&mut self, errand: &Errand<'_>) -> Result<(), String> {
+        // A draining gateway hangs up right after a query, but not right after a Pong.
+        let may_have_closed =
+            || self.leads_to_gateway() || self.connection.last_heard.elapsed() >= TRUSTED_IDLE_TIME;
+        if self.is_reused && (self.connection.in_doubt || !errand.is_repeatable() && may_have_closed()) {
+            let pinging = within(errand.rules.session.dial_timeout, "dial_timeout", self.connection.ping());
+            Box::pin(pinging)
+                .await
+                .map_err(|error| format!("{} did not answer a ping: {error}", self.name()))?;
+        }
+        Ok(())
+    }
+
+    /// Returns the connection to its pool, or yields the claim that the session keeps.
+    pub(super) fn put_away(
+        mut self,
+        in_doubt: bool,
+        is_pinned: bool,
+        owner: Option<Owner>,
+    ) -> Option<Holder> {
+        self.connection.in_doubt = in_doubt;
+        match self.holder {
+            Holder::Replica(pooled) if !is_pinned => {
+                pooled.release(self.connection, owner);
+                return None;
+            }
+            Holder::Replica(ref mut pooled) => pooled.upstream().give_back(self.connection),
+            Holder::Gateway(ref hop) => hop.upstream.give_back(self.connection),
+        }
+        Some(self.holder)
+    }
+
+    /// Closes a connection that failed, and sends the request elsewhere if it can go elsewhere.
+    pub(super) fn blame(self, tried: &mut Tried) {
+        match self.holder {
+            Holder::Replica(pooled) => tried.replicas.push(pooled.replica.id),
+            Holder::Gateway(hop) => tried.gateways.push(hop.name),
+        }
+    }
+}

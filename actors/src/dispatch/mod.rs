@@ -1,0 +1,209 @@
+//! The dispatch stage: turns a destination into a connection that is ready for the session's next query.
+//!
+//! Whatever fails here fails before the query was sent, so every alternative is tried, for writes too.
+
+mod gateway;
+mod lease;
+mod local;
+mod outbound;
+mod state;
+
+use std::sync::Arc;
+
+use housegate_membership::Peer;
+use housegate_proto::{ClientHello, Query, ServerHello};
+use housegate_sql::Statement;
+
+use self::lease::Holder;
+pub(crate) use self::lease::Lease;
+use self::state::SessionState;
+use crate::error::{GateError, code};
+use crate::pipeline::{Caller, Destination, Ending};
+use crate::pool::Affinity;
+use crate::relay::Reuse;
+use crate::rules::Rules;
+use crate::shared::Shared;
+use crate::upstream::Login;
+
+/// One request's way to a connection.
+pub(crate) struct Errand<'a> {
+    pub shared: &'a Arc<Shared>,
+    pub rules: &'a Rules,
+    pub caller: &'a Caller,
+    pub destination: &'a Destination,
+    /// Absent at login, when the revision is still open and only a new connection proves the password.
+    pub statement: Option<&'a Statement>,
+}
+
+impl Errand<'_> {
+    fn is_login(&self) -> bool {
+        self.statement.is_none()
+    }
+
+    /// Whether sending it twice would do no harm.
+    pub fn is_repeatable(&self) -> bool {
+        matches!(self.statement, None | Some(Statement::Read | Statement::Use { .. } | Statement::Set { .. }))
+    }
+}
+
+/// The replicas and gateways that have failed one request.
+#[derive(Default)]
+pub(crate) struct Tried {
+    replicas: Vec<u64>,
+    gateways: Vec<Arc<str>>,
+    losses: usize,
+}
+
+impl Tried {
+    /// Bounds the damage of a query that brings its server down.
+    const MAX_ATTEMPTS: usize = 3;
+
+    /// Whether another attempt may follow if the next one is lost.
+    pub fn has_spare_attempt(&self) -> bool {
+        self.losses + 1 < Self::MAX_ATTEMPTS
+    }
+}
+
+/// A session's upstream side: its state, and whatever connection it keeps between queries.
+pub(crate) struct Dispatcher {
+    shared: Arc<Shared>,
+    /// The client's own Hello, at the session's revision.
+    hello: ClientHello,
+    /// The last login used with ClickHouse, kept for its fingerprint.
+    login: Option<Arc<Login>>,
+    pub state: SessionState,
+    affinity: Affinity,
+    /// A connection to another gateway, or a pinned one to ClickHouse.
+    held: Option<Holder>,
+    pub last_peer: Option<Arc<Peer>>,
+}
+
+impl Dispatcher {
+    pub fn new(shared: Arc<Shared>, session: u64, hello: ClientHello) -> Self {
+        let state = SessionState::new(session, hello.database.clone());
+        Self { shared, hello, login: None, state, affinity: Affinity::default(), held: None, last_peer: None }
+    }
+
+    /// Proves the login upstream, and settles the session's revision.
+    pub async fn log_in(&mut self, errand: &Errand<'_>) -> Result<(ServerHello, Arc<str>), GateError> {
+        let lease = self.acquire(errand, &mut Tried::default()).await?;
+        self.hello.revision = lease.connection.revision;
+        let mut server = lease.connection.server.clone();
+        server.revision = self.hello.revision;
+        let name = Arc::clone(lease.name());
+        self.release(lease, Reuse::Clean);
+        Ok((server, name))
+    }
+
+    /// Whether closing the session would lose something that its client set up.
+    pub fn holds_state(&self) -> bool {
+        self.state.pinned_by.is_some()
+            || self.state.has_settings()
+            || self.state.database != self.hello.database
+    }
+
+    pub async fn acquire(&mut self, errand: &Errand<'_>, tried: &mut Tried) -> Result<Lease, GateError> {
+        if let Some(what) = self.state.pinned_by {
+            return Box::pin(self.resume_pinned(errand, what)).await;
+        }
+        let mut lease = match errand.destination {
+            Destination::Nowhere(error) => return Err(error.clone()),
+            Destination::Local => self.lease_replica(errand, tried).await?,
+            _ => Box::pin(self.lease_gateway(errand, tried)).await?,
+        };
+        if errand.statement.and_then(|statement| self.state.would_pin(statement)).is_some()
+            && let Err(error) = lease.pin()
+        {
+            self.release(lease, Reuse::Clean);
+            return Err(error);
+        }
+        Ok(lease)
+    }
+
+    /// The connection that holds the session's state; no other will do.
+    async fn resume_pinned(&mut self, errand: &Errand<'_>, what: &'static str) -> Result<Lease, GateError> {
+        if let (Some(Statement::Use { database }), Some(held)) = (errand.statement, &self.held)
+            && !held.serves(errand.destination)
+        {
+            return Err(match errand.destination {
+                Destination::Nowhere(error) => error.clone(),
+                _ => GateError::WouldLoseState { database: database.clone(), what },
+            });
+        }
+        let resumed = match self.held.take() {
+            Some(held) => held.resume(errand).await,
+            None => Err("it could not be kept after the last query".to_owned()),
+        };
+        resumed.map_err(|cause| {
+            self.state.pinned_by = None;
+            GateError::StateLost { what, cause }
+        })
+    }
+
+    /// Whether the session will need this very connection after `statement`.
+    pub fn will_be_pinned(&self, statement: &Statement) -> bool {
+        self.state.pinned_by.or(self.state.would_pin(statement)).is_some()
+    }
+
+    /// Takes up what a query did to the session, and lets go of its connection.
+    pub fn complete(
+        &mut self,
+        lease: Lease,
+        statement: &Statement,
+        query: &Query,
+        ending: Ending,
+        mut reuse: Reuse,
+    ) {
+        // A statement that did not parse did nothing; any other failure may have left its state behind.
+        let has_run = ending != Ending::Exception(code::SYNTAX_ERROR);
+        match self.state.would_pin(statement) {
+            Some(what) if has_run => self.state.pinned_by = self.state.pinned_by.or(Some(what)),
+            Some(_) if self.state.pinned_by.is_none() => reuse = Reuse::Never,
+            _ => {}
+        }
+        match (statement, ending) {
+            (Statement::Use { database }, Ending::Success | Ending::Unseen) => {
+                self.state.database.clone_from(database)
+            }
+            (Statement::Set { names }, Ending::Success | Ending::Unseen) => self.state.record(names, query),
+            // Some of its assignments may have been made.
+            (Statement::Set { .. }, _) => reuse = reuse.max(Reuse::OwnSessionOnly),
+            _ => {}
+        }
+        self.release(lease, reuse);
+    }
+
+    /// Keeps, returns or closes a connection.
+    pub fn release(&mut self, lease: Lease, reuse: Reuse) {
+        self.last_peer = lease.peer().cloned();
+        let is_pinned = self.state.pinned_by.is_some();
+        self.held = match reuse {
+            Reuse::Never => None,
+            Reuse::OwnSessionOnly if !is_pinned => None,
+            _ => lease.put_away(reuse != Reuse::Clean, is_pinned, self.state.owner()),
+        };
+    }
+
+    /// Forgets a lost connection. If the session's state went with it, says which.
+    pub fn lose(&mut self, lease: Lease, tried: &mut Tried) -> Option<&'static str> {
+        lease.blame(tried);
+        tried.losses += 1;
+        self.state.pinned_by.take()
+    }
+
+    /// The database that a connection for this errand logs in to.
+    fn database<'a>(&'a self, errand: &Errand<'a>) -> &'a str {
+        match errand.statement {
+            Some(Statement::Use { database }) => database,
+            _ => &self.state.database,
+        }
+    }
+}
+
+impl Drop for Dispatcher {
+    fn drop(&mut self) {
+        if let Some(owner) = self.state.owner() {
+            self.shared.pool.close_owned_by(owner.session);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What goes upstream: a session's settings on a new connection, and each query as its receiver needs it.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use housegate_policy::{PAYER_SETTING, Refusal, TOKEN_SETTING, is_gateway_setting, sign_query};
+use housegate_proto::{Query, Setting};
+
+use super::lease::{Holder, Hop, Lease};
+use super::{Dispatcher, Errand};
+use crate::error::GateError;
+use crate::net::within;
+use crate::shared::Shared;
+
+impl Dispatcher {
+    /// Makes a new connection fit for the session: the same revision, and the same settings.
+    pub(super) async fn prepare(&self, errand: &Errand<'_>, lease: &mut Lease) -> Result<(), GateError> {
+        let (offered, needed) = (lease.connection.revision, self.hello.revision);
+        if offered < needed && !errand.is_login() {
+            return Err(GateError::RevisionTooLow { target: Arc::clone(lease.name()), offered, needed });
+        }
+        for recorded in self.state.replays() {
+            let mut query = lease.outbound(errand.shared, &recorded)?.into_owned();
+            // The client's token has expired by now, and a peer without tickets cannot be told so.
+            if lease.peer().is_some_and(|peer| !peer.gossips) && query.setting(TOKEN_SETTING).is_some() {
+                sign(errand.shared, &mut query)?;
+            }
+            let replaying =
+                within(errand.rules.session.dial_timeout, "dial_timeout", lease.connection.query(query));
+            replaying
+                .await
+                .map_err(|error| error.while_preparing("replaying the session's SET", lease.name()))?;
+        }
+        Ok(())
+    }
+}
+
+impl Lease {
+    /// `query` as it goes over this connection. It is borrowed when the client's own bytes will do.
+    pub fn outbound<'a>(&self, shared: &Shared, query: &'a Query) -> Result<Cow<'a, Query>, GateError> {
+        let mut query = Cow::Borrowed(query);
+        match self.holder {
+            Holder::Replica(_) if query.settings.iter().any(|setting| is_gateway_setting(&setting.name)) => {
+                query.to_mut().settings.retain(|setting| !is_gateway_setting(&setting.name));
+            }
+            Holder::Gateway(Hop { peer: None, .. }) if shared.signer.is_some() => {
+                sign(shared, query.to_mut())?
+            }
+            _ => {}
+        }
+        Ok(query)
+    }
+}
+
+/// Signs with the sidecar's or the relay's key, in place of any token that the query had.
+fn sign(shared: &Shared, query: &mut Query) -> Result<(), GateError> {
+    let Some(signer) = &shared.signer else { return Ok(()) };
+    let token = sign_query(&**signer, &query.sql, SystemTime::now()).map_err(|error| {
+        shared.metrics.token_errors.inc();
+        Refusal::new(format!("cannot sign the query: {error}"))
+    })?;
+    shared.metrics.tokens_injected.inc();
+    let payer = shared.sidecar.as_ref().and_then(|sidecar| sidecar.payer.as_deref());
+    for (name, value) in [(TOKEN_SETTING, Some(token.as_str())), (PAYER_SETTING, payer)] {
+        if let Some(value) = value {
+            query.settings.retain(|setting| setting.name != name);
+            query.settings.push(Setting::custom(name, value));
+        }
+    }
+    Ok(())
+}

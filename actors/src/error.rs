@@ -1,0 +1,227 @@
+//! Everything that can go wrong with a request, and the one place where it becomes a ClickHouse exception.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use housegate_policy::Refusal;
+use housegate_proto::{DecodeError, Exception, Revision, WalkError};
+
+/// ClickHouse's error codes, as far as we send or look for them.
+pub(crate) mod code {
+    pub const CHECKSUM_DOESNT_MATCH: i32 = 40;
+    pub const NOT_IMPLEMENTED: i32 = 48;
+    pub const SYNTAX_ERROR: i32 = 62;
+    pub const UNKNOWN_DATABASE: i32 = 81;
+    pub const UNEXPECTED_PACKET_FROM_CLIENT: i32 = 101;
+    pub const READONLY: i32 = 164;
+    pub const IP_ADDRESS_NOT_ALLOWED: i32 = 195;
+    pub const TOO_MANY_SIMULTANEOUS_QUERIES: i32 = 202;
+    pub const SOCKET_TIMEOUT: i32 = 209;
+    pub const NETWORK_ERROR: i32 = 210;
+    pub const ABORTED: i32 = 236;
+    pub const ALL_CONNECTION_TRIES_FAILED: i32 = 279;
+    pub const UNKNOWN_STATUS_OF_INSERT: i32 = 319;
+    pub const SESSION_NOT_FOUND: i32 = 372;
+    pub const QUERY_WAS_CANCELLED: i32 = 394;
+    /// Not what ClickHouse means by it, but what clients of the Go proxy know as a refusal.
+    pub const REFUSED: i32 = 403;
+    pub const AUTHENTICATION_FAILED: i32 = 516;
+    pub const UNKNOWN_EXCEPTION: i32 = 1002;
+
+    /// Unknown user, wrong password, password required, address not allowed, and their modern union.
+    pub const LOGIN_REFUSALS: [i32; 5] = [192, 193, 194, IP_ADDRESS_NOT_ALLOWED, AUTHENTICATION_FAILED];
+}
+
+const MESSAGE_PREFIX: &str = "House Gate: ";
+
+/// Whose fault an error is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Client,
+    Upstream,
+    Gateway,
+}
+
+impl Fault {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Upstream => "upstream",
+            Self::Gateway => "gateway",
+        }
+    }
+}
+
+/// Why a login or a query failed.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum GateError {
+    #[error("{0}")]
+    Protocol(String),
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("{}", describe_unwalkable(.0))]
+    Unwalkable(WalkError),
+    #[error("{0}")]
+    Refused(#[from] Refusal),
+    #[error("{0}")]
+    LoginDenied(String),
+    #[error("connections from {address} are not allowed ({key})")]
+    AddressDenied { address: std::net::IpAddr, key: &'static str },
+    #[error("the client {what} for {limit:?} ({key})")]
+    ClientTimeout { what: &'static str, key: &'static str, limit: Duration },
+    #[error("the query was cancelled before it reached ClickHouse")]
+    Cancelled,
+    #[error("the client went away")]
+    ClientGone,
+    #[error("Database {} does not exist", housegate_sql::quote_identifier(.0))]
+    UnknownDatabase(String),
+    #[error(
+        "database {} is on another node, and moving there would lose {what}; open a new connection for it",
+        housegate_sql::quote_identifier(database)
+    )]
+    WouldLoseState { database: String, what: &'static str },
+
+    /// What ClickHouse, or the next gateway, answered to a login.
+    #[error("{0}")]
+    Server(Box<Exception>),
+    #[error("{0}")]
+    NoNode(String),
+    #[error("cannot reach {target}: {cause}")]
+    Unreachable { target: Arc<str>, cause: String },
+    #[error(
+        "{target} speaks protocol revision {offered}, below this session's {needed}; \
+         reconnect, or set max_revision to {offered}"
+    )]
+    RevisionTooLow { target: Arc<str>, offered: Revision, needed: Revision },
+    #[error("{what} failed on {target}: {}", exception.message)]
+    Preparation { what: &'static str, target: Arc<str>, exception: Box<Exception> },
+    #[error("the connection to {target} was lost before the result was complete: {cause}")]
+    ReadInterrupted { target: Arc<str>, cause: String },
+    #[error(
+        "the connection to {target} was lost after the statement was sent, so its outcome is unknown; \
+         it was not sent again: {cause}"
+    )]
+    OutcomeUnknown { target: Arc<str>, cause: String },
+    #[error("this session lost {what}, which lived on its connection to ClickHouse: {cause}")]
+    StateLost { what: &'static str, cause: String },
+
+    #[error(
+        "no connection to {target} came free within {waited:?} (pool.wait_timeout): all {max_open} are in use (pool.max_open)"
+    )]
+    PoolFull { target: Arc<str>, max_open: usize, waited: Duration },
+    #[error("the limit of {limit} {what} is reached ({key})")]
+    TooMany { what: &'static str, key: &'static str, limit: usize },
+    #[error("the gateway is shutting down, and the time to finish ran out (shutdown_timeout)")]
+    ShuttingDown,
+    #[error("internal error: {0}")]
+    Internal(String),
+}
+
+impl GateError {
+    pub fn unreachable(target: &Arc<str>, cause: impl ToString) -> Self {
+        Self::Unreachable { target: Arc::clone(target), cause: cause.to_string() }
+    }
+
+    pub fn code(&self) -> i32 {
+        match self {
+            Self::Protocol(_) => code::UNEXPECTED_PACKET_FROM_CLIENT,
+            Self::Unsupported(_) | Self::WouldLoseState { .. } | Self::RevisionTooLow { .. } => {
+                code::NOT_IMPLEMENTED
+            }
+            Self::Unwalkable(error) if error.is_opaque() => code::NOT_IMPLEMENTED,
+            Self::Unwalkable(WalkError::ChecksumMismatch) => code::CHECKSUM_DOESNT_MATCH,
+            Self::Unwalkable(_) => code::UNEXPECTED_PACKET_FROM_CLIENT,
+            Self::Refused(_) => code::REFUSED,
+            Self::LoginDenied(_) => code::AUTHENTICATION_FAILED,
+            Self::AddressDenied { .. } => code::IP_ADDRESS_NOT_ALLOWED,
+            Self::ClientTimeout { .. } => code::SOCKET_TIMEOUT,
+            Self::Cancelled | Self::ClientGone => code::QUERY_WAS_CANCELLED,
+            Self::UnknownDatabase(_) => code::UNKNOWN_DATABASE,
+            Self::Server(exception) | Self::Preparation { exception, .. } => exception.code,
+            Self::NoNode(_) | Self::Unreachable { .. } => code::ALL_CONNECTION_TRIES_FAILED,
+            Self::ReadInterrupted { .. } => code::NETWORK_ERROR,
+            Self::OutcomeUnknown { .. } => code::UNKNOWN_STATUS_OF_INSERT,
+            Self::StateLost { .. } => code::SESSION_NOT_FOUND,
+            Self::PoolFull { .. } | Self::TooMany { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
+            Self::ShuttingDown => code::ABORTED,
+            Self::Internal(_) => code::UNKNOWN_EXCEPTION,
+        }
+    }
+
+    pub fn fault(&self) -> Fault {
+        match self {
+            Self::Server(exception) if !is_unreachable(exception) => Fault::Client,
+            Self::Protocol(_)
+            | Self::Unsupported(_)
+            | Self::Unwalkable(_)
+            | Self::Refused(_)
+            | Self::LoginDenied(_)
+            | Self::AddressDenied { .. }
+            | Self::ClientTimeout { .. }
+            | Self::Cancelled
+            | Self::ClientGone
+            | Self::UnknownDatabase(_)
+            | Self::WouldLoseState { .. } => Fault::Client,
+            Self::Server(_)
+            | Self::NoNode(_)
+            | Self::Unreachable { .. }
+            | Self::RevisionTooLow { .. }
+            | Self::Preparation { .. }
+            | Self::ReadInterrupted { .. }
+            | Self::OutcomeUnknown { .. }
+            | Self::StateLost { .. } => Fault::Upstream,
+            Self::PoolFull { .. } | Self::TooMany { .. } | Self::ShuttingDown | Self::Internal(_) => {
+                Fault::Gateway
+            }
+        }
+    }
+
+    /// Whether the request was not sent and another replica or node may well serve it.
+    pub fn is_safe_to_retry(&self) -> bool {
+        match self {
+            Self::Unreachable { .. } | Self::RevisionTooLow { .. } => true,
+            Self::Server(exception) => is_unreachable(exception),
+            _ => false,
+        }
+    }
+
+    /// The message without what a server said, which may quote a password from the SQL.
+    pub fn for_log(&self) -> String {
+        match self {
+            Self::Server(exception) => format!("the login failed upstream with code {}", exception.code),
+            Self::Preparation { what, target, .. } => format!("{what} failed on {target}"),
+            _ => self.to_string(),
+        }
+    }
+
+    pub fn to_exception(&self) -> Exception {
+        match self {
+            Self::Server(exception) => (**exception).clone(),
+            // Clients of the Go proxy match on how a refusal begins.
+            Self::Refused(_) => Exception::new(self.code(), self.to_string()),
+            _ => Exception::new(self.code(), format!("{MESSAGE_PREFIX}{self}")),
+        }
+    }
+}
+
+impl From<DecodeError> for GateError {
+    fn from(error: DecodeError) -> Self {
+        match error {
+            DecodeError::BinarySettings { .. } => Self::Unsupported(error.to_string()),
+            _ => Self::Protocol(error.to_string()),
+        }
+    }
+}
+
+fn describe_unwalkable(error: &WalkError) -> String {
+    if error.is_opaque() {
+        format!("{error}; bytes that cannot be read could hide a query, so they are refused")
+    } else {
+        format!("the client sent a bad packet: {error}")
+    }
+}
+
+/// Whether another House Gate says that it could reach no ClickHouse.
+pub(crate) fn is_unreachable(exception: &Exception) -> bool {
+    exception.code == code::ALL_CONNECTION_TRIES_FAILED && exception.message.starts_with(MESSAGE_PREFIX)
+}

@@ -1,0 +1,91 @@
+//! The account stage: usage, permits, metrics and the query log.
+
+use std::time::Duration;
+
+use housegate_policy::Identity;
+use housegate_sql::{Statement, redact};
+
+use super::{Decision, Request};
+use crate::error::GateError;
+use crate::rules::Rules;
+use crate::shared::Shared;
+
+/// How a query ended upstream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Success,
+    /// With this code, or 0 if the exception was too large to read.
+    Exception(i32),
+    /// The result could not be walked, so only the client knows.
+    Unseen,
+}
+
+/// Who pays for a query, if anyone does.
+#[derive(Default)]
+pub(crate) struct Bill(Option<Identity>);
+
+impl Bill {
+    pub(super) fn to(identity: &Identity) -> Self {
+        Self(Some(identity.clone()))
+    }
+
+    /// Notes that the query is on its way upstream. However often it is retried, it is billed once.
+    pub fn note_sent(&mut self, shared: &Shared) {
+        shared.metrics.queries_forwarded.inc();
+        if let (Some(usage), Some(identity)) = (&shared.usage, self.0.take()) {
+            usage.record(&identity);
+        }
+    }
+}
+
+impl Decision {
+    /// Ends the query. Call it before the client can see the end, or its next query may find the permit taken.
+    pub async fn finish(self, shared: &Shared) -> Identity {
+        if let Some(permit) = self.permit {
+            Box::pin(permit.release()).await;
+        }
+        if matches!(self.statement, Statement::Ddl { changes_databases: true }) {
+            shared.databases_changed.notify_one();
+        }
+        self.identity
+    }
+}
+
+/// Writes the one log line and the metrics of a request that has ended, or was refused.
+pub(crate) fn account(
+    shared: &Shared,
+    rules: &Rules,
+    request: &Request<'_>,
+    identity: &Identity,
+    upstream: Option<&str>,
+    outcome: &Result<Ending, GateError>,
+    took: Duration,
+) {
+    shared.metrics.query_seconds.observe(took.as_secs_f64());
+    let code = match outcome {
+        Ok(Ending::Success | Ending::Unseen) => None,
+        Ok(Ending::Exception(code)) => {
+            shared.metrics.count_upstream_exception();
+            Some(*code)
+        }
+        Err(error) => {
+            shared.metrics.count_failure(error);
+            Some(error.code())
+        }
+    };
+    if rules.log.queries {
+        tracing::info!(
+            client = %request.caller.address,
+            user = request.caller.user.as_str(),
+            signer = identity.signer.as_ref().map(display),
+            database = request.database,
+            upstream,
+            query_id = (!request.id.is_empty()).then(|| redact(request.id, rules.log.max_query_bytes)),
+            micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX),
+            code,
+            error = outcome.as_ref().err().map(GateError::for_log),
+            sql = redact(request.sql, rules.log.max_query_bytes),
+            "query"
+        );
+    }
+}

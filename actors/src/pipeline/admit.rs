@@ -1,0 +1,26 @@
+//! The admit stage: a balance to pay with, and a permit to run.
+
+use super::{Bill, Caller, Decision, Destination, Stage};
+use crate::error::GateError;
+use crate::shared::Shared;
+
+pub(super) async fn admit(
+    shared: &Shared,
+    caller: &Caller,
+    decision: &mut Decision,
+) -> Result<(), GateError> {
+    if let Some(usage) = shared.usage.as_ref().filter(|_| caller.runs(Stage::Bill)) {
+        usage.check(&decision.identity).await?;
+        decision.bill = Bill::to(&decision.identity);
+    }
+    // A peer dialled the Go way takes the permit itself.
+    let peer_limits =
+        matches!(&decision.destination, Destination::Peers(peers) if peers.iter().all(|peer| !peer.gossips));
+    if let (Some(limiter), Some(signer)) = (&shared.limiter, decision.identity.signer)
+        && caller.runs(Stage::Limit)
+        && !peer_limits
+    {
+        decision.permit = Some(limiter.acquire(signer).await?);
+    }
+    Ok(())
+}

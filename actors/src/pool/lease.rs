@@ -1,0 +1,166 @@
+//! Leasing a connection to a replica: reuse one that fits, or open and prepare a new one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use housegate_proto::Query;
+use housegate_sql::{quote_identifier, quote_string};
+use tokio::time::{Instant, timeout};
+
+use super::Replica;
+use super::ledger::{Checkout, Entry, Grant, Key, Owner, Place, Seat};
+use crate::error::{GateError, code};
+use crate::net::within;
+use crate::rules::Rules;
+use crate::settings::GroupSettings;
+use crate::shared::Shared;
+use crate::upstream::{Connection, ConnectionError, Login, UpstreamHandle};
+
+/// The connection that a session needs.
+pub(crate) struct Wanted<'a> {
+    pub login: &'a Login,
+    pub owner: Option<Owner>,
+    /// Only a new connection will do: it is what proves a password at login.
+    pub fresh: bool,
+}
+
+/// A pool's connection while a session has it. Dropping this closes the connection and frees its seat.
+pub(crate) struct Pooled {
+    pub replica: Arc<Replica>,
+    entry: Entry,
+    seat: Seat,
+}
+
+impl Pooled {
+    pub fn upstream(&mut self) -> &mut UpstreamHandle {
+        &mut self.entry.upstream
+    }
+
+    /// Takes the connection out of the shared pool for good.
+    pub fn pin(&mut self) -> Result<(), GateError> {
+        self.seat.pin()
+    }
+
+    /// Returns the connection, which from now on carries the settings of `owner`.
+    pub fn release(mut self, connection: Box<Connection>, owner: Option<Owner>) {
+        self.entry.key.owner = owner;
+        self.entry.last_used = connection.last_heard;
+        self.entry.upstream.give_back(connection);
+        self.seat.check_in(self.entry);
+    }
+}
+
+impl Replica {
+    /// Leases a connection, and says whether it has been used before. A new one has the group's default
+    /// settings, but none of its owner's.
+    pub async fn lease(
+        self: &Arc<Self>,
+        shared: &Shared,
+        rules: &Rules,
+        group: &GroupSettings,
+        wanted: &Wanted<'_>,
+    ) -> Result<(Pooled, Box<Connection>, bool), GateError> {
+        let key = Key {
+            login: wanted.login.fingerprint,
+            revision: wanted.login.hello.revision,
+            owner: wanted.owner,
+        };
+        let key = (!wanted.fresh).then_some(key);
+        let Grant { seat, entry } = match self.ledger.checkout(key)? {
+            Checkout::Granted(grant) => grant,
+            Checkout::Queued(place) => Box::pin(self.wait(shared, group, place)).await?,
+        };
+        self.leases.inc();
+        match entry {
+            Some(mut entry) if Some(entry.key) == key => {
+                if let Some(connection) = entry.upstream.borrow(&shared.supervisor).await {
+                    return Ok((Pooled { replica: Arc::clone(self), entry, seat }, connection, true));
+                }
+            }
+            Some(other) => other.upstream.close().await,
+            None => {}
+        }
+        let (entry, connection) = Box::pin(self.open(shared, rules, group, wanted)).await?;
+        Ok((Pooled { replica: Arc::clone(self), entry, seat }, connection, false))
+    }
+
+    async fn wait(
+        &self,
+        shared: &Shared,
+        group: &GroupSettings,
+        mut place: Place,
+    ) -> Result<Grant, GateError> {
+        let _timer = shared.metrics.pool.wait_seconds.start_timer();
+        let waited = group.pool.wait_timeout;
+        let grant = timeout(waited, &mut place.grant).await.ok().and_then(Result::ok);
+        grant.ok_or_else(|| GateError::PoolFull {
+            target: Arc::clone(&self.name),
+            max_open: group.pool.max_open,
+            waited,
+        })
+    }
+
+    async fn open(
+        &self,
+        shared: &Shared,
+        rules: &Rules,
+        group: &GroupSettings,
+        wanted: &Wanted<'_>,
+    ) -> Result<(Entry, Box<Connection>), GateError> {
+        self.dials.inc();
+        let limit = group.pool.dial_timeout.unwrap_or(rules.session.dial_timeout);
+        let opening =
+            Connection::open(&self.endpoint, rules.tls.upstream.as_ref(), limit, &wanted.login.hello);
+        let mut connection = match within(limit, "dial_timeout", opening).await {
+            Ok(connection) => connection,
+            Err(ConnectionError::Exception(exception)) => return Err(GateError::Server(exception)),
+            Err(ConnectionError::Io(error)) => {
+                shared.metrics.count_dial_error(&error);
+                self.record_failure(&group.health_check, &error);
+                return Err(GateError::unreachable(&self.name, error));
+            }
+        };
+        self.set_revision(connection.server.revision);
+        let defaults = self.ledger.defaults();
+        self.apply_defaults(&mut connection, &defaults, limit).await?;
+        let now = Instant::now();
+        let entry = Entry {
+            key: Key { login: wanted.login.fingerprint, revision: connection.revision, owner: wanted.owner },
+            upstream: UpstreamHandle::start(&shared.supervisor),
+            address: connection.address,
+            opened: now,
+            last_used: now,
+            defaults,
+        };
+        Ok((entry, connection))
+    }
+
+    /// Sets `shard.settings` once a connection. Added to each query instead, they would beat a client's SET.
+    async fn apply_defaults(
+        &self,
+        connection: &mut Connection,
+        defaults: &BTreeMap<String, String>,
+        limit: Duration,
+    ) -> Result<(), GateError> {
+        if defaults.is_empty() {
+            return Ok(());
+        }
+        let assignments: Vec<_> = defaults
+            .iter()
+            .map(|(name, value)| format!("{} = {}", quote_identifier(name), quote_string(value)))
+            .collect();
+        let statement = Query::new(format!("SET {}", assignments.join(", ")));
+        match within(limit, "dial_timeout", connection.query(statement)).await {
+            Ok(_) => Ok(()),
+            Err(error) if error.code() == Some(code::READONLY) => {
+                tracing::warn!(
+                    replica = &*self.name,
+                    "shard.settings do not apply to a login with readonly = 1"
+                );
+                Ok(())
+            }
+            Err(error) => Err(error.while_preparing("applying shard.settings", &self.name)),
+        }
+    }
+}

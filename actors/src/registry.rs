@@ -1,0 +1,243 @@
+//! The SessionRegistry actor: lists a node's sessions, and tells them to drain or close.
+//!
+//! A session writes its own entry and takes it out when it ends, so a query costs the registry nothing,
+//! and a registry that restarts loses no session.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use actix::{Actor, Addr, Context, Handler, Message, MessageResult, Supervised};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use serde::Serialize;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use crate::pipeline::SessionKind;
+use crate::session::{Order, Session};
+use crate::shared::Shared;
+use crate::supervision::child;
+
+/// How much of a query the admin API shows.
+const SHOWN_QUERY_BYTES: usize = 4096;
+
+/// What a session is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SessionState {
+    Handshake,
+    Idle,
+    /// Its query waits for admission or for a connection.
+    Waiting,
+    Running,
+}
+
+/// A session as `/admin/sessions` shows it.
+#[derive(Clone, Debug, Serialize)]
+pub struct SessionInfo {
+    pub id: Uuid,
+    pub node: String,
+    pub protocol: &'static str,
+    pub kind: SessionKind,
+    pub client: SocketAddr,
+    pub user: String,
+    pub database: String,
+    pub state: SessionState,
+    /// The replica or gateway that runs its query, or ran its last one.
+    pub upstream: Option<String>,
+    pub query: Option<String>,
+    pub query_id: Option<String>,
+    pub query_age_seconds: Option<f64>,
+    /// The state that ties it to one connection.
+    pub pinned_by: Option<&'static str>,
+    pub age_seconds: f64,
+    pub bytes_from_client: u64,
+    pub bytes_to_client: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct RunningQuery {
+    pub sql: Bytes,
+    pub id: Bytes,
+    pub started: Instant,
+}
+
+/// The part of an entry that its session changes.
+#[derive(Clone)]
+pub(crate) struct Status {
+    pub kind: SessionKind,
+    pub client: SocketAddr,
+    pub user: String,
+    pub database: String,
+    pub state: SessionState,
+    pub upstream: Option<Arc<str>>,
+    pub query: Option<RunningQuery>,
+    pub pinned_by: Option<&'static str>,
+}
+
+pub(crate) struct SessionEntry {
+    pub id: Uuid,
+    /// Rises with the order of arrival.
+    pub number: u64,
+    pub opened: Instant,
+    pub status: Mutex<Status>,
+    pub bytes_from_client: AtomicU64,
+    pub bytes_to_client: AtomicU64,
+    pub address: OnceLock<Addr<Session>>,
+}
+
+impl SessionEntry {
+    fn info(&self, node: &str) -> SessionInfo {
+        let Status { kind, client, user, database, state, upstream, query, pinned_by } =
+            self.status.lock().clone();
+        SessionInfo {
+            id: self.id,
+            node: node.to_owned(),
+            protocol: "native",
+            kind,
+            client,
+            user,
+            database,
+            state,
+            upstream: upstream.map(|name| name.to_string()),
+            query: query.as_ref().map(|query| housegate_sql::redact(&query.sql, SHOWN_QUERY_BYTES)),
+            query_id: query.as_ref().map(|query| String::from_utf8_lossy(&query.id).into_owned()),
+            query_age_seconds: query.map(|query| query.started.elapsed().as_secs_f64()),
+            pinned_by,
+            age_seconds: self.opened.elapsed().as_secs_f64(),
+            bytes_from_client: self.bytes_from_client.load(Relaxed),
+            bytes_to_client: self.bytes_to_client.load(Relaxed),
+        }
+    }
+}
+
+/// The entries of all open sessions.
+pub(crate) struct SessionTable {
+    entries: Mutex<BTreeMap<u64, Arc<SessionEntry>>>,
+    next_number: AtomicU64,
+    emptied: Notify,
+    open: IntGauge,
+}
+
+impl SessionTable {
+    pub fn new(open: IntGauge) -> Arc<Self> {
+        Arc::new(Self {
+            entries: Mutex::default(),
+            next_number: AtomicU64::new(0),
+            emptied: Notify::new(),
+            open,
+        })
+    }
+
+    pub fn register(self: &Arc<Self>, client: SocketAddr) -> Registration {
+        let entry = Arc::new(SessionEntry {
+            id: uuid::Builder::from_random_bytes(rand::random()).into_uuid(),
+            number: self.next_number.fetch_add(1, Relaxed),
+            opened: Instant::now(),
+            status: Mutex::new(Status {
+                kind: SessionKind::Client,
+                client,
+                user: String::new(),
+                database: String::new(),
+                state: SessionState::Handshake,
+                upstream: None,
+                query: None,
+                pinned_by: None,
+            }),
+            bytes_from_client: AtomicU64::new(0),
+            bytes_to_client: AtomicU64::new(0),
+            address: OnceLock::new(),
+        });
+        self.entries.lock().insert(entry.number, Arc::clone(&entry));
+        self.open.inc();
+        Registration { table: Arc::clone(self), entry }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.lock().len()
+    }
+
+    /// Resolves when no session is open.
+    pub async fn until_empty(&self) {
+        loop {
+            let emptied = self.emptied.notified();
+            if self.len() == 0 {
+                return;
+            }
+            emptied.await;
+        }
+    }
+
+    fn snapshot(&self) -> Vec<Arc<SessionEntry>> {
+        self.entries.lock().values().cloned().collect()
+    }
+}
+
+/// Keeps a session's entry in the table until dropped.
+pub(crate) struct Registration {
+    table: Arc<SessionTable>,
+    pub entry: Arc<SessionEntry>,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.table.open.dec();
+        let mut entries = self.table.entries.lock();
+        entries.remove(&self.entry.number);
+        if entries.is_empty() {
+            self.table.emptied.notify_waiters();
+        }
+    }
+}
+
+pub(crate) struct SessionRegistry {
+    shared: Arc<Shared>,
+}
+
+child!(SessionRegistry, "session_registry");
+
+impl SessionRegistry {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared }
+    }
+}
+
+impl Actor for SessionRegistry {
+    type Context = Context<Self>;
+}
+
+impl Supervised for SessionRegistry {}
+
+/// Asks for all sessions, oldest first.
+#[derive(Message)]
+#[rtype(result = "Vec<SessionInfo>")]
+pub(crate) struct ListSessions;
+
+impl Handler<ListSessions> for SessionRegistry {
+    type Result = MessageResult<ListSessions>;
+
+    fn handle(&mut self, _: ListSessions, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(
+            self.shared.sessions.snapshot().iter().map(|entry| entry.info(&self.shared.node_id)).collect(),
+        )
+    }
+}
+
+/// Passes an order to every session.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(crate) struct Broadcast(pub Order);
+
+impl Handler<Broadcast> for SessionRegistry {
+    type Result = ();
+
+    fn handle(&mut self, Broadcast(order): Broadcast, _: &mut Context<Self>) {
+        for session in self.shared.sessions.snapshot().iter().filter_map(|entry| entry.address.get()) {
+            session.do_send(order);
+        }
+    }
+}

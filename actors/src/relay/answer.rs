@@ -1,0 +1,143 @@
+//! The server's side of one query: which of its bytes may go to the client, and how the query ended.
+//!
+//! A packet that fits the buffer goes out whole or not at all, so that an exception of ours can follow
+//! whatever was sent.
+
+use housegate_proto::{Exception, Packet, PacketWalker, Revision, ServerPacket, WalkError};
+
+use crate::metrics::Metrics;
+use crate::net::Buffer;
+use crate::rules::Rules;
+
+/// What the client has got of a result, over all attempts at it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Delivery {
+    /// The schema of the header block. A retry's header is dropped, and must be the same.
+    header: Option<u64>,
+    /// Rows, or part of a packet. From here on the query cannot be tried again.
+    pub is_committed: bool,
+}
+
+/// The packet that ended a query.
+pub(super) enum End {
+    EndOfStream,
+    /// Absent if it was too large to hold.
+    Exception(Option<Exception>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum AnswerError {
+    #[error("it sent a damaged packet: {0}")]
+    Damaged(WalkError),
+    #[error("its result has other columns than that of the first attempt")]
+    OtherColumns,
+}
+
+pub(super) struct Answer {
+    pub buffer: Buffer,
+    walker: PacketWalker,
+    walked: usize,
+    /// How much of `buffer` may go out.
+    pub cleared: usize,
+    /// `cleared` ends inside a packet.
+    pub is_partial: bool,
+    /// What the client will have once the cleared bytes are out.
+    pub delivery: Delivery,
+    /// A header block came: a result's, or the schema of an INSERT that waits for rows.
+    pub has_header: bool,
+    /// The bytes cannot be walked, and all pass as they come.
+    pub is_raw: bool,
+    pub end: Option<End>,
+}
+
+impl Answer {
+    pub fn new(revision: Revision, compressed: bool, rules: &Rules, delivery: Delivery) -> Self {
+        let mut walker = PacketWalker::from_server(revision, rules.session.validate_checksum);
+        walker.begin_query(compressed);
+        Self {
+            buffer: Buffer::new(rules.session.streaming_buf_size),
+            walker,
+            walked: 0,
+            cleared: 0,
+            is_partial: false,
+            delivery,
+            has_header: false,
+            is_raw: false,
+            end: None,
+        }
+    }
+
+    /// Walks newly read bytes, and clears those that may go out.
+    pub fn walk(&mut self, metrics: &Metrics) -> Result<(), AnswerError> {
+        while self.walked < self.buffer.len() && self.end.is_none() && !self.is_raw {
+            match self.walker.walk(&self.buffer.bytes()[self.walked..]) {
+                Ok(step) => {
+                    self.walked += step.consumed;
+                    if let Some(packet) = step.packet {
+                        metrics.server_packets.count(packet.code);
+                        self.finish_packet(packet)?;
+                    }
+                }
+                Err(error) if error.is_opaque() => {
+                    tracing::debug!(cause = %error, "relaying a result raw");
+                    metrics.unwalked.inc();
+                    self.is_raw = true;
+                }
+                Err(error) => return Err(AnswerError::Damaged(error)),
+            }
+        }
+        if self.is_raw {
+            self.walked = self.buffer.len();
+        }
+        let held = self.walked - self.cleared;
+        // Before the first rows, waiting until the buffer is really full keeps a retry possible for longer.
+        let still_to_come = if self.delivery.is_committed { self.walker.pending_bytes() } else { 0 };
+        let cannot_fit = (held as u64).saturating_add(still_to_come) >= self.buffer.size() as u64;
+        if held > 0 && (self.is_partial || self.is_raw || cannot_fit) {
+            (self.cleared, self.is_partial, self.delivery.is_committed) = (self.walked, true, true);
+        }
+        Ok(())
+    }
+
+    fn finish_packet(&mut self, packet: Packet) -> Result<(), AnswerError> {
+        let whole = (!self.is_partial).then_some(self.cleared..self.walked);
+        match (ServerPacket::from_code(packet.code.into()), packet.block) {
+            (Some(ServerPacket::EndOfStream), _) => self.end = Some(End::EndOfStream),
+            (Some(ServerPacket::Exception), _) => {
+                let decoded = whole.and_then(|range| Exception::decode(&self.buffer.bytes()[range]).ok());
+                self.end = Some(End::Exception(decoded.map(|(exception, _)| exception)));
+            }
+            (Some(ServerPacket::Data), Some(block))
+                if block.rows == 0 && block.columns > 0 && !self.has_header =>
+            {
+                self.has_header = true;
+                match (self.delivery.header.replace(block.schema), whole) {
+                    (None, _) => {}
+                    (Some(sent), Some(range)) if sent == block.schema => {
+                        self.walked = range.start;
+                        self.buffer.remove(range);
+                    }
+                    _ => return Err(AnswerError::OtherColumns),
+                }
+            }
+            (Some(ServerPacket::Data | ServerPacket::Totals | ServerPacket::Extremes), _) => {
+                self.delivery.is_committed = true;
+            }
+            _ => {}
+        }
+        (self.cleared, self.is_partial) = (self.walked, false);
+        Ok(())
+    }
+
+    /// Drops cleared bytes that have gone out.
+    pub fn consume(&mut self, count: usize) {
+        self.buffer.consume(count);
+        self.cleared -= count;
+        self.walked -= count;
+    }
+
+    /// Whether the server sent anything after the end of the query.
+    pub fn has_surplus(&self) -> bool {
+        self.buffer.len() > self.walked
+    }
+}

@@ -1,0 +1,46 @@
+//! The part of a node's configuration that a reload replaces. A query keeps the rules that it began with.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use housegate_policy::{Authenticator, CredentialProvider, PeerVerifier};
+
+use crate::net::{TlsAcceptor, TlsConnector};
+use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
+
+/// Settings, certificates and keys, loaded and ready for use.
+pub struct Rules {
+    pub session: SessionSettings,
+    pub log: QueryLogSettings,
+    /// Absent on a router-only node and on a sidecar.
+    pub group: Option<GroupSettings>,
+    pub tls: TlsLegs,
+    pub networks: NetworkRules,
+    /// Present when queries must be signed.
+    pub authenticator: Option<Authenticator>,
+    /// The login of probes, discovery and trusted peers.
+    pub service_login: Option<Arc<dyn CredentialProvider>>,
+    /// The service login also stands in for clients' own.
+    pub replace_logins: bool,
+    /// Verifies peer tokens signed by the relay key or by one of `auth.peer_addresses`.
+    pub relay_verifier: PeerVerifier,
+    pub peer_token_ttl: Duration,
+}
+
+/// TLS on each leg that has it.
+#[derive(Clone, Default)]
+pub struct TlsLegs {
+    pub client_port: Option<TlsAcceptor>,
+    pub internal_port: Option<TlsAcceptor>,
+    pub upstream: Option<TlsConnector>,
+    pub peers: Option<TlsConnector>,
+}
+
+/// Who may connect. An empty allow-list admits everyone.
+#[derive(Clone, Debug, Default)]
+pub struct NetworkRules {
+    pub client_port: Vec<Network>,
+    pub internal_port: Vec<Network>,
+    /// Whose PROXY headers are believed.
+    pub proxies: Vec<Network>,
+}

@@ -1,0 +1,196 @@
+//! The first bytes of a connection: PROXY header, TLS, and a Hello or whatever came in its place.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use housegate_proto::{
+    ClientHello, ClientPacket, DecodeError, Decoded, MAX_PROXY_HEADER_BYTES, ProxyPreamble,
+};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+
+use super::conversation::Conversation;
+use super::farewell::Farewell;
+use super::login;
+use crate::error::GateError;
+use crate::listener::Port;
+use crate::net::{Socket, Stream, TlsAcceptor};
+use crate::peer::ServeCalls;
+use crate::registry::SessionEntry;
+use crate::relay::Client;
+use crate::rules::Rules;
+use crate::settings::Network;
+use crate::shared::Shared;
+
+const TLS_HANDSHAKE: u8 = 0x16;
+/// A fatal `protocol_version` alert.
+const TLS_ALERT: [u8; 7] = [0x15, 0x03, 0x03, 0x00, 0x02, 0x02, 0x46];
+const HTTP2_PREFACE: &[u8] = b"PRI ";
+
+/// Takes a connection as far as its first request. The client is left in `slot` as soon as there is one.
+pub(super) async fn greet(
+    shared: Arc<Shared>,
+    entry: Arc<SessionEntry>,
+    port: Port,
+    tcp: std::net::TcpStream,
+    slot: &mut Option<Client>,
+) -> Result<Conversation, Farewell> {
+    let rules = shared.rules();
+    let greeting = async {
+        let hello = in_time(&rules, read_hello(&shared, &rules, &entry, port, tcp, slot)).await?;
+        let client = slot.as_mut().ok_or(Farewell::Silent)?;
+        Ok(login::log_in(&shared, &rules, &entry, port, client, hello).await?)
+    };
+    greeting.await.inspect_err(|farewell| match farewell {
+        Farewell::Error(GateError::ClientGone) | Farewell::Silent | Farewell::Foreign(_) => {}
+        Farewell::Error(error) => shared.metrics.count_failure(error),
+    })
+}
+
+/// Bounds a step of the handshake that waits for the client.
+pub(super) async fn in_time<T, E: From<GateError>>(
+    rules: &Rules,
+    step: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    let limit = rules.session.handshake_timeout;
+    let late =
+        GateError::ClientTimeout { what: "did not finish its handshake", key: "handshake_timeout", limit };
+    tokio::time::timeout(limit, step).await.unwrap_or_else(|_| Err(late.into()))
+}
+
+/// Reads one packet of the handshake. Its decoder bounds how much may pile up.
+pub(super) async fn read<T>(
+    client: &mut Client,
+    decode: impl Fn(&[u8]) -> Decoded<T>,
+) -> Result<T, GateError> {
+    loop {
+        match decode(client.input.bytes()) {
+            Ok((packet, length)) => {
+                client.input.consume(length);
+                return Ok(packet);
+            }
+            Err(DecodeError::Incomplete) => client.fill().await?,
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+async fn read_hello(
+    shared: &Arc<Shared>,
+    rules: &Rules,
+    entry: &Arc<SessionEntry>,
+    port: Port,
+    tcp: std::net::TcpStream,
+    slot: &mut Option<Client>,
+) -> Result<ClientHello, Farewell> {
+    let (tls, allowed, allow_list) = match port {
+        Port::Client => (&rules.tls.client_port, &rules.networks.client_port, "allowed_networks"),
+        Port::Internal => {
+            (&rules.tls.internal_port, &rules.networks.internal_port, "internal_allowed_networks")
+        }
+    };
+    let mut address = entry.status.lock().client;
+    let accepting = async {
+        let mut socket = Socket::new(TcpStream::from_std(tcp)?)?;
+        if port == Port::Client && Network::any_contains(&rules.networks.proxies, address.ip()) {
+            address = read_proxy_header(socket.tcp()?).await?.unwrap_or(address);
+        }
+        secure(socket, tls.as_ref()).await
+    };
+    let accepted = accepting.await;
+    address.set_ip(address.ip().to_canonical());
+    let stream = accepted.map_err(|error| {
+        tracing::info!(client = %address, %error, "a connection failed before its Hello");
+        Farewell::Silent
+    })?;
+    entry.status.lock().client = address;
+    let lacks_tls = tls.is_some() && matches!(stream, Stream::Plain(_));
+    let client = slot.insert(Client::new(stream, Arc::clone(shared), Arc::clone(entry)));
+
+    if !allowed.is_empty() && !Network::any_contains(allowed, address.ip()) {
+        return Err(GateError::AddressDenied { address: address.ip(), key: allow_list }.into());
+    }
+    let limit = rules.session.max_connections;
+    if shared.sessions.len() > limit {
+        return Err(GateError::TooMany { what: "open connections", key: "max_connections", limit }.into());
+    }
+    client.fill().await?;
+    if client.input.bytes().first() != Some(&ClientPacket::Hello.code()) {
+        // Enough of it to tell the text protocols apart.
+        while client.input.len() < 6 && client.input.bytes().iter().all(u8::is_ascii_uppercase) {
+            client.fill().await?;
+        }
+        let first = client.input.bytes().to_vec();
+        if first.starts_with(HTTP2_PREFACE)
+            && port == Port::Internal
+            && !lacks_tls
+            && let (Some(internal_port), Some(client)) = (shared.internal_port.get(), slot.take())
+        {
+            internal_port.do_send(ServeCalls(client.into_stream(), first));
+            return Err(Farewell::Silent);
+        }
+        return Err(turn_away(&first, address));
+    }
+    if lacks_tls {
+        return Err(GateError::Protocol(
+            "this port speaks TLS only; connect with the secure option".to_owned(),
+        )
+        .into());
+    }
+    shared.metrics.client_packets.count(ClientPacket::Hello.code());
+    Ok(read(client, ClientHello::decode).await?)
+}
+
+/// Reads a PROXY header, if there is one, and not a byte more: TLS may follow.
+async fn read_proxy_header(tcp: &mut TcpStream) -> std::io::Result<Option<SocketAddr>> {
+    let mut header = vec![0; MAX_PROXY_HEADER_BYTES];
+    let mut taken = 0;
+    loop {
+        let seen = taken + tcp.peek(&mut header[taken..]).await?;
+        let (end, outcome) = match ProxyPreamble::decode(&header[..seen]) {
+            ProxyPreamble::Header { client, length } => (length.max(taken), Some(client)),
+            ProxyPreamble::Incomplete if seen > taken => (seen, None),
+            ProxyPreamble::Absent | ProxyPreamble::Incomplete if taken == 0 => return Ok(None),
+            _ => return Err(std::io::Error::other("its PROXY header is damaged or cut short")),
+        };
+        taken += tcp.read_exact(&mut header[taken..end]).await?;
+        if let Some(client) = outcome {
+            return Ok(client);
+        }
+    }
+}
+
+/// Runs the TLS handshake. A client that does not begin one stays plain, so that it can be told why it fails.
+async fn secure(mut socket: Socket, tls: Option<&TlsAcceptor>) -> std::io::Result<Stream> {
+    let mut first = [0];
+    match tls {
+        Some(tls) if socket.tcp()?.peek(&mut first).await? > 0 && first == [TLS_HANDSHAKE] => {
+            tls.accept(socket).await
+        }
+        _ => Ok(Stream::Plain(socket)),
+    }
+}
+
+/// The answer to something that is no Hello, in a form that its sender can read.
+fn turn_away(first: &[u8], client: SocketAddr) -> Farewell {
+    if !matches!(ProxyPreamble::decode(first), ProxyPreamble::Absent) && first.len() >= 6 {
+        let problem =
+            format!("a PROXY header from {} is not believed (proxy_protocol.trusted_networks)", client.ip());
+        return GateError::Protocol(problem).into();
+    }
+    if first.first() == Some(&TLS_HANDSHAKE) {
+        tracing::info!(%client, "a client began TLS on a port without it");
+        return Farewell::Foreign(TLS_ALERT.into());
+    }
+    let method = first.iter().take_while(|byte| byte.is_ascii_uppercase()).count();
+    if method >= 3 && matches!(first.get(method), Some(b' ') | None) {
+        tracing::info!(%client, "a client sent HTTP to the native port");
+        let text = "This is House Gate's port for the ClickHouse native protocol. It does not speak HTTP.\n";
+        let head = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close";
+        return Farewell::Foreign(format!("{head}\r\nContent-Length: {}\r\n\r\n{text}", text.len()).into());
+    }
+    GateError::Protocol(
+        "this port speaks the ClickHouse native protocol, which begins with a Hello".to_owned(),
+    )
+    .into()
+}

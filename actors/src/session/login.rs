@@ -1,0 +1,246 @@
+//! From a Hello to a session: who is calling, whether ClickHouse agrees, and at which revision.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use housegate_policy::PeerVerifier;
+use housegate_proto::rpc::peer::RebindRequest;
+use housegate_proto::{Addendum, ClientHello, Envelope, Revision, ServerPacket};
+use subtle::ConstantTimeEq;
+
+use super::conversation::Conversation;
+use super::greeting::{in_time, read};
+use crate::dispatch::{Dispatcher, Errand};
+use crate::error::GateError;
+use crate::listener::Port;
+use crate::peer::{Redeem, TICKET_SEPARATOR, UNLIMITED_MARK};
+use crate::pipeline::{Caller, SessionKind, place};
+use crate::registry::{SessionEntry, SessionState};
+use crate::relay::Client;
+use crate::rules::Rules;
+use crate::settings::{HostPort, Network};
+use crate::shared::Shared;
+
+pub(super) async fn log_in(
+    shared: &Arc<Shared>,
+    rules: &Rules,
+    entry: &Arc<SessionEntry>,
+    port: Port,
+    client: &mut Client,
+    mut hello: ClientHello,
+) -> Result<Conversation, GateError> {
+    let mut caller = Caller {
+        kind: SessionKind::Client,
+        address: entry.status.lock().client,
+        user: String::new(),
+        is_certified: client.stream.is_certified(),
+        is_limited: false,
+        is_billed: false,
+        route: None,
+    };
+    let replays = Door { shared, rules, port }.open_envelope(&mut caller, &mut hello).await?;
+    if let Some(login) = hello.special_login() {
+        return Err(GateError::Unsupported(format!(
+            "{login} logins are tied to one server, and cannot pass a gateway"
+        )));
+    }
+    caller.user.clone_from(&hello.user);
+    {
+        let mut status = entry.status.lock();
+        (status.kind, status.client) = (caller.kind, caller.address);
+        (status.user, status.database) = (hello.user.clone(), hello.database.clone());
+    }
+
+    hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
+    let destination = place(shared, &caller, &hello.database, true, None)?;
+    let mut dispatcher = Dispatcher::new(Arc::clone(shared), entry.number, hello);
+    let errand = Errand { shared, rules, caller: &caller, destination: &destination, statement: None };
+    let (mut server, upstream) = tokio::select! {
+        biased;
+        logged_in = dispatcher.log_in(&errand) => logged_in?,
+        error = client.interruption() => return Err(error),
+    };
+    let revision = server.revision;
+    if revision < Revision::SETTINGS_AS_STRINGS
+        && (shared.sidecar.is_some() || caller.kind == SessionKind::Routed)
+    {
+        let needed = Revision::SETTINGS_AS_STRINGS;
+        return Err(GateError::Unsupported(format!(
+            "signing queries needs protocol revision {needed}, not {revision}"
+        )));
+    }
+
+    server.offer_unchunked();
+    let mut packet = Vec::new();
+    server.encode(revision, &mut packet);
+    client.send(&packet, rules.session.handshake_timeout).await?;
+    shared.metrics.server_packets.count(ServerPacket::Hello.code());
+    // Its quota key is not passed on, since the one in each Query replaces it.
+    if in_time(rules, read(client, |bytes| Addendum::decode(bytes, revision))).await?.asks_for_chunks() {
+        return Err(GateError::Unsupported(
+            "chunked packets were not offered; set proto_caps to notchunked".to_owned(),
+        ));
+    }
+    client.finish_handshake(revision, rules);
+    shared.metrics.handshake_seconds.observe(entry.opened.elapsed().as_secs_f64());
+    {
+        let mut status = entry.status.lock();
+        (status.state, status.upstream) = (SessionState::Idle, Some(upstream));
+    }
+    Ok(Conversation::new(Arc::clone(shared), Arc::clone(entry), caller, dispatcher, replays))
+}
+
+/// The lowest revision of the client, this node, and every server that the session may be moved to.
+fn offered_revision(
+    shared: &Shared,
+    rules: &Rules,
+    caller: &Caller,
+    asked: Revision,
+) -> Result<Revision, GateError> {
+    if asked < Revision::OLDEST {
+        let oldest = Revision::OLDEST;
+        return Err(GateError::Unsupported(format!(
+            "protocol revision {asked} is too old; the oldest supported is {oldest}"
+        )));
+    }
+    let may_leave_node = caller.kind == SessionKind::Client;
+    let elsewhere = shared.cluster.view().lowest_revision().filter(|_| may_leave_node).map(Revision);
+    let limits = [
+        Some(Revision::LATEST),
+        Some(Revision(rules.session.max_revision)),
+        shared.pool.lowest_revision(),
+        elsewhere,
+    ];
+    Ok(limits.into_iter().flatten().fold(asked, Revision::min))
+}
+
+/// Decides on the envelopes that other gateways put in a Hello's user field.
+struct Door<'a> {
+    shared: &'a Shared,
+    rules: &'a Rules,
+    port: Port,
+}
+
+impl Door<'_> {
+    /// Leaves in `hello` the login to go on with, and says how many SET statements the origin will repeat.
+    async fn open_envelope(&self, caller: &mut Caller, hello: &mut ClientHello) -> Result<u32, GateError> {
+        let (user, password) = (hello.user.clone(), String::from_utf8_lossy(&hello.password).into_owned());
+        // A sidecar judges nothing; its gateway does.
+        match (Envelope::parse(&user).filter(|_| self.shared.sidecar.is_none()), self.port) {
+            (None, Port::Client) => {}
+            (Some(Envelope::Route { target, inner }), Port::Client) => {
+                (caller.kind, caller.route) =
+                    (SessionKind::Routed, Some(self.check_route(target, inner, &password)?));
+                hello.user = inner.to_owned();
+            }
+            (None | Some(Envelope::Route { .. }), Port::Internal) => {
+                return Err(GateError::LoginDenied("the internal port admits only peers".to_owned()));
+            }
+            (Some(Envelope::Peer { forwarded, .. }), _) => match password.split_once(TICKET_SEPARATOR) {
+                Some((token, ticket)) if forwarded => {
+                    let request = self.redeem(token, ticket).await?;
+                    return self.take_over(request, caller, hello);
+                }
+                _ => self.admit_without_ticket(&password, forwarded, caller, hello)?,
+            },
+        }
+        Ok(0)
+    }
+
+    async fn redeem(&self, token: &str, ticket: &str) -> Result<RebindRequest, GateError> {
+        let (Some(trust), Some(internal_port)) = (&self.shared.trust, self.shared.internal_port.get()) else {
+            return Err(GateError::LoginDenied(
+                "this node does not gossip, so it has issued no ticket".to_owned(),
+            ));
+        };
+        verify(&trust.verifier, token, self.shared.cluster.indexer_id())?;
+        let request = internal_port.send(Redeem(ticket.to_owned())).await.ok().flatten();
+        request.ok_or_else(|| {
+            GateError::NoNode(format!("node {} does not know the ticket", self.shared.node_id))
+        })
+    }
+
+    /// Continues the session of a peer's client, with no right that the client would lack here.
+    fn take_over(
+        &self,
+        request: RebindRequest,
+        caller: &mut Caller,
+        hello: &mut ClientHello,
+    ) -> Result<u32, GateError> {
+        caller.kind = SessionKind::Forwarded;
+        caller.address = request.client_address.parse().unwrap_or(caller.address);
+        (caller.is_certified, caller.is_limited, caller.is_billed) =
+            (request.client_certified, request.limited, request.billed);
+        (hello.user, hello.password, hello.database) = (request.user, request.password, request.database);
+        let allowed = &self.rules.networks.client_port;
+        if !allowed.is_empty() && !Network::any_contains(allowed, caller.address.ip()) {
+            return Err(GateError::AddressDenied {
+                address: caller.address.ip(),
+                key: "allowed_networks of the database's node",
+            });
+        }
+        if !caller.is_certified
+            && self.rules.tls.client_port.as_ref().is_some_and(|tls| tls.requires_certificate())
+        {
+            return Err(GateError::LoginDenied(
+                "the database's node requires a client certificate".to_owned(),
+            ));
+        }
+        tracing::debug!(origin = request.origin_node, client = %caller.address, "took over a session");
+        Ok(request.replayed_statements)
+    }
+
+    /// Admits a peer the way the Go proxy does. No client's login comes with it, so ours must stand in.
+    fn admit_without_ticket(
+        &self,
+        token: &str,
+        forwarded: bool,
+        caller: &mut Caller,
+        hello: &mut ClientHello,
+    ) -> Result<(), GateError> {
+        verify(&self.rules.relay_verifier, token, self.shared.cluster.indexer_id())?;
+        if self.rules.service_login.is_none() || forwarded && !self.rules.replace_logins {
+            return Err(GateError::LoginDenied(format!(
+                "a peer that does not gossip cannot pass on its client's login, and node {} replaces none: \
+                 configure membership on both, or credential replacement here",
+                self.shared.node_id
+            )));
+        }
+        let length = hello.client_name.strip_suffix(UNLIMITED_MARK).map(str::len);
+        hello.client_name.truncate(length.unwrap_or(usize::MAX));
+        hello.password.clear();
+        caller.kind = if forwarded { SessionKind::Forwarded } else { SessionKind::PeerTrusted };
+        (caller.is_limited, caller.is_billed) = (length.is_none(), true);
+        Ok(())
+    }
+
+    /// A routed session's queries are signed with the relay key, so both its target and its login must be ours.
+    fn check_route(&self, target: &str, inner: &str, password: &str) -> Result<HostPort, GateError> {
+        let denied = |problem: &str| GateError::LoginDenied(format!("__route__ {problem}"));
+        let view = self.shared.cluster.view();
+        let address = target.parse::<HostPort>().ok();
+        let peer = address.and_then(|address| view.peer_at(&address.host, address.port));
+        let peer = peer.ok_or_else(|| denied("leads only to a known peer"))?;
+        match Envelope::parse(inner) {
+            Some(Envelope::Peer { forwarded: false, .. }) => {
+                verify(&self.rules.relay_verifier, password, peer.indexer_id)?
+            }
+            _ => {
+                let service = self.rules.service_login.as_ref().map(|provider| provider.credentials());
+                // A login without a password proves nothing.
+                service
+                    .filter(|login| login.username == inner && !login.password.is_empty())
+                    .filter(|login| login.password.expose().as_bytes().ct_eq(password.as_bytes()).into())
+                    .ok_or_else(|| denied("needs a peer token or the service login inside it"))?;
+            }
+        }
+        Ok(HostPort::new(&peer.host, peer.port))
+    }
+}
+
+fn verify(verifier: &PeerVerifier, token: &str, indexer_id: u64) -> Result<(), GateError> {
+    match verifier.verify(token, &indexer_id.to_string(), SystemTime::now()) {
+        Ok(_) => Ok(()),
+        Err(refusal) => Err(GateError::LoginDenied(format!("the peer token is refused: {refusal}"))),
+    }
+}

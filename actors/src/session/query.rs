@@ -1,0 +1,212 @@
+//! One native query: through the pipeline, to a connection, and again to another if that is safe.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use housegate_policy::Identity;
+use housegate_proto::{Query, ServerPacket};
+use tokio::time::Instant;
+
+use super::conversation::Conversation;
+use crate::dispatch::{Dispatcher, Errand, Lease, Tried};
+use crate::error::GateError;
+use crate::net::Alarm;
+use crate::pipeline::{Caller, Decision, Request, account, decide};
+use crate::registry::{RunningQuery, SessionEntry, SessionState};
+use crate::relay::{Break, Client, Delivery, Exchange, Finished, Reuse, Terms};
+use crate::rules::Rules;
+use crate::shared::Shared;
+
+impl Conversation {
+    /// Serves a Query packet. An error is one that ends the session.
+    pub async fn query(
+        &mut self,
+        client: &mut Client,
+        rules: &Rules,
+        packet: Bytes,
+    ) -> Result<(), GateError> {
+        let started = Instant::now();
+        let query = Query::decode(packet.clone(), client.revision())?;
+        client.begin_query(&query, rules);
+        {
+            let mut status = self.entry.status.lock();
+            status.state = SessionState::Waiting;
+            status.query = Some(RunningQuery { sql: query.sql.clone(), id: query.id.clone(), started });
+        }
+        let Self { shared, entry, caller, dispatcher, alarm, replays } = self;
+        let (database, last_peer) = (dispatcher.state.database.clone(), dispatcher.last_peer.clone());
+        let request = Request {
+            caller,
+            id: &query.id,
+            sql: &query.sql,
+            settings: &query.settings,
+            database: &database,
+            last_peer: last_peer.as_ref(),
+            is_replay: *replays > 0,
+        };
+        *replays = replays.saturating_sub(1);
+
+        let mut run = Run {
+            shared,
+            rules,
+            entry,
+            caller,
+            client,
+            dispatcher,
+            alarm,
+            query: &query,
+            packet: &packet,
+            upstream: None,
+        };
+        let (identity, outcome) = run.serve(&request).await;
+        let Run { upstream, .. } = run;
+        {
+            let mut status = entry.status.lock();
+            (status.state, status.query, status.pinned_by) =
+                (SessionState::Idle, None, dispatcher.state.pinned_by);
+            status.database.clone_from(&dispatcher.state.database);
+        }
+
+        let patience = rules.session.stalled_client_timeout;
+        let outcome = match outcome {
+            Ok(finished) => client.send(finished.last_bytes(), patience).await.map(|()| finished.ending),
+            Err(error) => Err(error),
+        };
+        account(shared, rules, &request, &identity, upstream.as_deref(), &outcome, started.elapsed());
+        match outcome {
+            Ok(_) if client.can_go_on() => Ok(()),
+            // An upload that could not be walked has failed, and there is no telling where the rest of it ends.
+            Ok(_) => {
+                Err(GateError::Unsupported("the session cannot go on after a failed raw upload".to_owned()))
+            }
+            // ClickHouse ends a cancelled read this way. For a write it would look like success.
+            Err(GateError::Cancelled) if housegate_sql::classify(&query.sql).is_read() => {
+                client.send(&[ServerPacket::EndOfStream.code()], patience).await
+            }
+            Err(error) => self.report(client, rules, error).await,
+        }
+    }
+}
+
+/// A query on its way.
+struct Run<'a> {
+    shared: &'a Arc<Shared>,
+    rules: &'a Rules,
+    entry: &'a SessionEntry,
+    caller: &'a Caller,
+    client: &'a mut Client,
+    dispatcher: &'a mut Dispatcher,
+    alarm: &'a mut Alarm,
+    query: &'a Query,
+    packet: &'a [u8],
+    /// Where it was sent last.
+    upstream: Option<Arc<str>>,
+}
+
+impl Run<'_> {
+    async fn serve(&mut self, request: &Request<'_>) -> (Identity, Result<Finished, GateError>) {
+        let admission = async {
+            let preamble =
+                self.client.gather_preamble(self.rules, !self.caller.is_under_policy(self.rules)).await?;
+            if self.client.has_cancelled() {
+                return Err(GateError::Cancelled);
+            }
+            Ok((preamble, decide(self.shared, self.rules, request).await?))
+        };
+        match admission.await {
+            Ok((preamble, mut decision)) => {
+                let outcome = self.dispatch(&mut decision, &preamble).await;
+                (decision.finish(self.shared).await, outcome)
+            }
+            Err(error) => (Identity::default(), Err(error)),
+        }
+    }
+
+    async fn dispatch(&mut self, decision: &mut Decision, preamble: &[u8]) -> Result<Finished, GateError> {
+        let Decision { statement, destination, bill, .. } = decision;
+        let Self { shared, rules, caller, .. } = *self;
+        let errand = Errand { shared, rules, caller, destination, statement: Some(statement) };
+        let (mut tried, mut delivery, mut failure) = (Tried::default(), Delivery::default(), None);
+        loop {
+            let mut lease = match (self.acquire(&errand, &mut tried).await, failure) {
+                (Ok(lease), _) => lease,
+                (Err(error), Some(first)) if error.is_safe_to_retry() => return Err(first),
+                (Err(error), _) => return Err(error),
+            };
+            let opening = match self.opening(&lease, preamble) {
+                Ok(opening) => opening,
+                Err(error) => {
+                    self.dispatcher.release(lease, Reuse::Clean);
+                    return Err(error);
+                }
+            };
+            let target = Arc::clone(self.upstream.insert(Arc::clone(lease.name())));
+            {
+                let mut status = self.entry.status.lock();
+                (status.state, status.upstream) = (SessionState::Running, Some(Arc::clone(&target)));
+            }
+            let is_pinned = self.dispatcher.will_be_pinned(statement);
+            let terms = Terms {
+                is_compressed: self.query.compression,
+                is_repeatable: errand.is_repeatable(),
+                has_another_attempt: !is_pinned
+                    && tried.has_spare_attempt()
+                    && self.client.sent_only_preamble(),
+                is_pinned,
+                may_pass_raw: !caller.is_under_policy(rules),
+            };
+            bill.note_sent(shared);
+
+            let exchange =
+                Exchange::new(shared, rules, terms, self.client, &mut lease, &mut delivery, &opening);
+            let error = match exchange.run(self.alarm).await {
+                Ok(finished) => {
+                    self.dispatcher.complete(lease, statement, self.query, finished.ending, finished.reuse);
+                    return Ok(finished);
+                }
+                Err(Break::Client(error)) => return Err(error),
+                Err(Break::Declined(exception)) => GateError::Server(exception),
+                Err(Break::Lost(cause)) if terms.is_repeatable => {
+                    GateError::ReadInterrupted { target, cause }
+                }
+                Err(Break::Lost(cause)) => GateError::OutcomeUnknown { target, cause },
+            };
+            if let Some(what) = self.dispatcher.lose(lease, &mut tried) {
+                return Err(GateError::StateLost { what, cause: error.to_string() });
+            }
+            let is_repeatable = terms.is_repeatable || error.is_safe_to_retry();
+            if !(is_repeatable
+                && terms.has_another_attempt
+                && !delivery.is_committed
+                && self.client.sent_only_preamble())
+            {
+                return Err(error);
+            }
+            tracing::info!(client = %caller.address, cause = error.for_log(), "trying a query again");
+            shared.metrics.retries.inc();
+            failure = Some(error);
+        }
+    }
+
+    async fn acquire(&mut self, errand: &Errand<'_>, tried: &mut Tried) -> Result<Lease, GateError> {
+        // Giving up halfway would close the connection that holds the session's state.
+        let may_give_up = self.dispatcher.state.pinned_by.is_none();
+        tokio::select! {
+            biased;
+            lease = self.dispatcher.acquire(errand, tried) => lease,
+            error = self.client.interruption(), if may_give_up => Err(error),
+        }
+    }
+
+    /// The Query packet as this upstream needs it, and the blocks that follow it.
+    fn opening(&self, lease: &Lease, preamble: &[u8]) -> Result<Vec<u8>, GateError> {
+        let mut opening = Vec::with_capacity(self.packet.len() + preamble.len());
+        match lease.outbound(self.shared, self.query)? {
+            Cow::Borrowed(_) => opening.extend_from_slice(self.packet),
+            Cow::Owned(query) => query.encode(self.client.revision(), &mut opening),
+        }
+        opening.extend_from_slice(preamble);
+        Ok(opening)
+    }
+}

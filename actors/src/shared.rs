@@ -1,0 +1,80 @@
+//! What all actors of one node share.
+
+use std::sync::{Arc, OnceLock};
+
+use actix::{Addr, Supervised};
+use arc_swap::ArcSwap;
+use housegate_policy::{Limiter, Signer, Usage};
+use serde::Serialize;
+use tokio::sync::{Notify, watch};
+
+use crate::cluster::Cluster;
+use crate::metrics::Metrics;
+use crate::peer::{ClusterTrust, InternalPort, PeerLinks};
+use crate::pool::Pool;
+use crate::registry::SessionTable;
+use crate::rules::Rules;
+use crate::settings::HostPort;
+use crate::supervision::{Child, Supervisor};
+
+/// Where a node is in its life. Phases only advance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Phase {
+    /// Probing its replicas and joining the cluster.
+    Starting,
+    Ready,
+    /// It has said that it will go, and still accepts clients.
+    Leaving,
+    /// Its ports are closed or handed over, and its sessions end as they can.
+    Draining,
+}
+
+/// Sidecar mode: sign every query, and pass it to a gateway.
+pub struct Sidecar {
+    /// Absent when the gateway is chosen from network state.
+    pub upstream: Option<HostPort>,
+    /// The account to bill in place of the signer.
+    pub payer: Option<String>,
+}
+
+pub(crate) struct Shared {
+    pub node_id: String,
+    pub rules: ArcSwap<Rules>,
+    pub phase: watch::Sender<Phase>,
+    pub metrics: Metrics,
+    pub supervisor: Arc<Supervisor>,
+    pub sessions: Arc<SessionTable>,
+    pub pool: Pool,
+    pub cluster: Cluster,
+    /// Rung when a statement may have created or dropped a database.
+    pub databases_changed: Notify,
+    /// Present on a node that gossips.
+    pub trust: Option<ClusterTrust>,
+    pub links: PeerLinks,
+    pub internal_port: OnceLock<Addr<InternalPort>>,
+    /// The relay key, or a sidecar's key.
+    pub signer: Option<Arc<dyn Signer>>,
+    pub sidecar: Option<Sidecar>,
+    pub limiter: Option<Limiter>,
+    pub usage: Option<Usage>,
+}
+
+impl Shared {
+    pub fn rules(&self) -> Arc<Rules> {
+        self.rules.load_full()
+    }
+
+    /// Starts an actor that is restarted whenever it fails.
+    pub fn keep<A: Child + Supervised>(
+        self: &Arc<Self>,
+        build: impl FnOnce(Arc<Self>) -> A + Send + 'static,
+    ) -> Addr<A> {
+        let shared = Arc::clone(self);
+        self.supervisor.keep(|| build(shared))
+    }
+
+    pub fn phase(&self) -> Phase {
+        *self.phase.borrow()
+    }
+}

@@ -1,0 +1,9 @@
+//! Connections that we open: to ClickHouse, or to another gateway.
+
+mod actor;
+mod connection;
+mod inspector;
+
+pub(crate) use actor::UpstreamHandle;
+pub(crate) use connection::{Connection, ConnectionError, Login};
+pub(crate) use inspector::Inspector;
