@@ -28,33 +28,33 @@ struct Versions {
 pub(super) struct DigestRules {
     /// Generations whose state is not passed on.
     muted: Vec<ChitchatId>,
-    /// Set while the digest is full: the only generations accepted.
-    admitted: Option<HashSet<ChitchatId>>,
+    /// The generations in our own digest.
+    listed: HashSet<ChitchatId>,
+    is_full: bool,
 }
 
 impl DigestRules {
-    /// `listed` are the generations in our own digest.
-    pub(super) fn new(muted: Vec<ChitchatId>, listed: &[&ChitchatId]) -> Self {
+    pub(super) fn new(muted: Vec<ChitchatId>, listed: HashSet<ChitchatId>) -> Self {
         let bytes: usize = listed.iter().map(|id| id.serialized_len() + size_of::<Versions>()).sum();
-        let admitted = (bytes >= MAX_DIGEST_BYTES).then(|| listed.iter().copied().cloned().collect());
-        Self { muted, admitted }
+        Self { muted, listed, is_full: bytes >= MAX_DIGEST_BYTES }
     }
 
-    pub(super) fn decode(&self, message: &[u8]) -> anyhow::Result<ChitchatMessage> {
+    /// Unless `may_send_state`, chitchat will answer the message with heartbeats alone.
+    pub(super) fn decode(&self, message: &[u8], may_send_state: bool) -> anyhow::Result<ChitchatMessage> {
         let Some((prefix @ [.., TYPE_SYN | TYPE_SYN_ACK], mut rest)) =
             message.split_first_chunk::<PREFIX_BYTES>()
         else {
             return ChitchatMessage::deserialize(&mut &*message);
         };
         let mut digest = read_digest(&mut rest)?;
-        self.edit(&mut digest);
+        self.edit(&mut digest, may_send_state);
         let mut edited = prefix.to_vec();
         write_digest(&digest, &mut edited)?;
         edited.extend_from_slice(rest);
         ChitchatMessage::deserialize(&mut edited.as_slice())
     }
 
-    fn edit(&self, digest: &mut BTreeMap<ChitchatId, Versions>) {
+    fn edit(&self, digest: &mut BTreeMap<ChitchatId, Versions>, may_send_state: bool) {
         // Ids sort by node, then generation.
         let ids: Vec<&ChitchatId> = digest.keys().collect();
         let outdated: HashSet<ChitchatId> = ids
@@ -62,10 +62,8 @@ impl DigestRules {
             .flat_map(|generations| generations.iter().rev().skip(MAX_GENERATIONS_PER_NODE))
             .map(|id| (*id).clone())
             .collect();
-        digest.retain(|id, _| {
-            !outdated.contains(id) && self.admitted.as_ref().is_none_or(|ids| ids.contains(id))
-        });
-        for id in &self.muted {
+        digest.retain(|id, _| !outdated.contains(id) && (!self.is_full || self.listed.contains(id)));
+        for id in self.muted.iter().chain(self.listed.iter().filter(|_| !may_send_state)) {
             // A peer that seems to have everything is sent nothing.
             digest.entry(id.clone()).or_default().latest = u64::MAX;
         }
@@ -103,21 +101,21 @@ mod tests {
 
     fn edited(rules: &DigestRules, ids: impl Iterator<Item = ChitchatId>) -> Vec<(u64, u64)> {
         let mut digest = ids.map(|id| (id, Versions::default())).collect();
-        rules.edit(&mut digest);
+        rules.edit(&mut digest, true);
         digest.iter().map(|(id, versions)| (id.generation_id, versions.latest)).collect()
     }
 
     #[test]
     fn old_generations_are_dropped_and_muted_ones_look_up_to_date() {
-        let rules = DigestRules::new(vec![id("a", 1), id("a", 7)], &[]);
+        let rules = DigestRules::new(vec![id("a", 1), id("a", 7)], HashSet::new());
         let digest = edited(&rules, (0..10).map(|generation| id("a", generation)));
         assert_eq!(digest, [(1, u64::MAX), (6, 0), (7, u64::MAX), (8, 0), (9, 0)]);
     }
 
     #[test]
     fn a_full_digest_admits_no_stranger() {
-        let known: Vec<_> = (0..1_000).map(|node| id(&format!("node-{node}"), 1)).collect();
-        let rules = DigestRules::new(Vec::new(), &known.iter().collect::<Vec<_>>());
+        let known = (0..1_000).map(|node| id(&format!("node-{node}"), 1)).collect();
+        let rules = DigestRules::new(Vec::new(), known);
         assert_eq!(edited(&rules, [id("node-3", 1), id("stranger", 2)].into_iter()), [(1, 0)]);
     }
 }

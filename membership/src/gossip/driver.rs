@@ -24,8 +24,6 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
 /// Chitchat holds a dead generation for this long, and lists it in every message for half of that.
 const DEAD_GENERATION_GRACE: Duration = Duration::from_secs(10 * 60);
 const MAX_QUEUED_EVENTS: usize = 256;
-/// Their answers may each fill a message, and more would overflow the socket's buffer.
-const MAX_ASKED_AT_ONCE: usize = 3;
 
 /// A reason to act before the next round.
 pub(super) enum Event {
@@ -126,14 +124,15 @@ impl Driver {
         let states = chitchat.node_states();
         let elapsed = std::mem::replace(&mut self.observed_at, Instant::now()).elapsed();
         let to_ask = self.roster.observe(states, elapsed);
-        for address in to_ask.sample(&mut rand::rng(), MAX_ASKED_AT_ONCE) {
+        // One is enough: each would answer with the same state.
+        if let Some(address) = to_ask.choose(&mut rand::rng()) {
             self.ask(*address);
         }
 
         let unlisted: HashSet<_> = chitchat.scheduled_for_deletion_nodes().collect();
-        let listed: Vec<_> = states.keys().filter(|id| !unlisted.contains(id)).collect();
+        let listed = states.keys().filter(|id| !unlisted.contains(id)).cloned().collect();
         let muted = self.roster.muted().filter(|id| states.contains_key(id)).cloned().collect();
-        self.rules.send_replace(DigestRules::new(muted, &listed));
+        self.rules.send_replace(DigestRules::new(muted, listed));
         self.report_members();
     }
 

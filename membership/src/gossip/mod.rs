@@ -3,6 +3,7 @@
 //! It runs on a thread of its own, so a node that is busy with queries still sends its heartbeats.
 
 mod address;
+mod bulk;
 mod digest;
 mod driver;
 mod link;

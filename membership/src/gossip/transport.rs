@@ -1,6 +1,5 @@
 //! Chitchat's transport: a UDP socket behind the encrypting [`Link`].
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -13,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 
+use super::bulk::BulkLimiter;
 use super::digest::DigestRules;
 use super::driver::Event;
 use super::link::{Link, Received, Rejection};
@@ -24,9 +24,6 @@ const MAX_DATAGRAM_BYTES: usize = 65_535;
 const RECEIVE_BUFFER_BYTES: usize = 2 * 1024 * 1024;
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const EMPTY_DELTA_BYTES: usize = 1;
-const BULKY_DELTA_BYTES: usize = 4_096;
-/// How long bulky state is taken to be on its way rather than lost.
-const RESEND_AFTER: Duration = Duration::from_millis(500);
 
 pub(super) struct SealedSocket {
     socket: UdpSocket,
@@ -37,7 +34,7 @@ pub(super) struct SealedSocket {
     events: mpsc::Sender<Event>,
     metrics: GossipMetrics,
     warned_at: Option<Instant>,
-    bulk_in_flight: HashMap<SocketAddr, (Vec<u8>, Instant)>,
+    bulk: BulkLimiter,
 }
 
 impl SealedSocket {
@@ -60,7 +57,7 @@ impl SealedSocket {
             events,
             metrics,
             warned_at: None,
-            bulk_in_flight: HashMap::new(),
+            bulk: BulkLimiter::new(),
         })
     }
 
@@ -92,7 +89,9 @@ impl SealedSocket {
     ) -> Result<Option<ChitchatMessage>, Rejection> {
         match self.link.receive(from, &self.buffer[..length], Instant::now())? {
             Received::Message(bytes) => {
-                let message = self.rules.borrow().decode(&bytes).map_err(|_| Rejection::Malformed)?;
+                let may_send_state = self.bulk.on_request();
+                let message =
+                    self.rules.borrow().decode(&bytes, may_send_state).map_err(|_| Rejection::Malformed)?;
                 if let ChitchatMessage::SynAck { delta, .. } | ChitchatMessage::Ack { delta } = &message
                     && delta.serialized_len() > EMPTY_DELTA_BYTES
                 {
@@ -108,22 +107,6 @@ impl SealedSocket {
         Ok(None)
     }
 
-    /// A slow peer asks again in each round while it works through our answer. Sending the same state
-    /// each time would slow it further, so it gets the heartbeats alone.
-    fn drop_repeated_bulk(&mut self, to: SocketAddr, message: &mut ChitchatMessage) {
-        self.bulk_in_flight.retain(|_, (_, sent_at)| sent_at.elapsed() < RESEND_AFTER);
-        if let ChitchatMessage::SynAck { delta, .. } | ChitchatMessage::Ack { delta } = message
-            && delta.serialized_len() >= BULKY_DELTA_BYTES
-        {
-            let bytes = delta.serialize_to_vec();
-            if self.bulk_in_flight.get(&to).is_some_and(|(sent, _)| *sent == bytes) {
-                *delta = Default::default();
-            } else {
-                self.bulk_in_flight.insert(to, (bytes, Instant::now()));
-            }
-        }
-    }
-
     fn may_warn(&mut self) -> bool {
         let is_due = self.warned_at.is_none_or(|warned_at| warned_at.elapsed() >= WARNING_INTERVAL);
         if is_due {
@@ -136,7 +119,7 @@ impl SealedSocket {
 #[async_trait]
 impl Socket for SealedSocket {
     async fn send(&mut self, to: SocketAddr, mut message: ChitchatMessage) -> anyhow::Result<()> {
-        self.drop_repeated_bulk(to, &mut message);
+        self.bulk.on_answer(to, &mut message);
         for datagram in self.link.send(to, &message.serialize_to_vec(), Instant::now()) {
             self.send_datagram(to, &datagram).await;
         }

@@ -17,8 +17,9 @@ use super::{Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateM
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// Catches what tracking does not report, such as `SWAPDB`.
 const FULL_SCAN_INTERVAL: Duration = Duration::from_secs(5 * 60);
-/// Under constant writes, the longest pause that still lets a change arrive within a second.
-const MAX_REST: Duration = Duration::from_millis(300);
+/// A write that a scan has just passed waits for the end of that scan, the rest, and the next scan.
+const WORST_DELAY: Duration = Duration::from_millis(900);
+const MIN_UNTRACKED_REST: Duration = Duration::from_millis(300);
 /// Without tracking every check is a scan; resting this many times as long bounds the load on Redis.
 const UNTRACKED_REST_FACTOR: u32 = 4;
 
@@ -89,9 +90,9 @@ impl Backend for RedisMirror {
     fn rest_after(&self, duration: Duration) -> Duration {
         match &self.session {
             Some(Session { notices: None, .. }) => {
-                duration.saturating_mul(UNTRACKED_REST_FACTOR).max(MAX_REST)
+                duration.saturating_mul(UNTRACKED_REST_FACTOR).max(MIN_UNTRACKED_REST)
             }
-            _ => duration.min(MAX_REST),
+            _ => duration.min(WORST_DELAY.saturating_sub(duration.saturating_mul(2))),
         }
     }
 }
@@ -149,7 +150,8 @@ impl Session {
 
 fn connect(client: &Client, protocol: ProtocolVersion) -> RedisResult<Connection> {
     let info = client.get_connection_info().clone();
-    let settings = info.redis_settings().clone().set_protocol(protocol);
+    // Each command of the greeting would wait out its own timeout on a frozen server.
+    let settings = info.redis_settings().clone().set_protocol(protocol).set_skip_set_lib_name();
     let connection = Client::open(info.set_redis_settings(settings))?.get_connection_with_timeout(TIMEOUT)?;
     connection.set_read_timeout(Some(TIMEOUT))?;
     connection.set_write_timeout(Some(TIMEOUT))?;
