@@ -1,0 +1,86 @@
+//! Which changes a reload cannot put into force.
+
+use super::{Config, Keys};
+
+impl Config {
+    /// The keys that differ in `new` and are read only at start.
+    pub(crate) fn keys_needing_restart(&self, new: &Self) -> Vec<String> {
+        // Every key is named here, so that a new one does not compile until it is put on one side.
+        let Keys {
+            listen,
+            internal_listen,
+            metrics_listen,
+            indexer_id,
+            stats_interval,
+            relay_private_key_hex,
+            relay_public_key_hex,
+            callback_url,
+            redis_default_addr,
+            membership,
+            network_state,
+            sidecar,
+            usage,
+            admin,
+            // Reloaded in part.
+            tls,
+            upstream_tls,
+            peer_tls,
+            concurrency_limit,
+            logging,
+            // Reloaded.
+            upstream: _,
+            dial_timeout: _,
+            handshake_timeout: _,
+            idle_timeout: _,
+            stalled_client_timeout: _,
+            max_connection_lifetime: _,
+            shutdown_timeout: _,
+            drain_delay: _,
+            max_connections: _,
+            max_query_packet_bytes: _,
+            max_revision: _,
+            streaming_buf_size: _,
+            validate_checksum: _,
+            allowed_networks: _,
+            internal_allowed_networks: _,
+            peer_token_ttl: _,
+            ckh_manager_config_path: _,
+            credential_replace_enabled: _,
+            upstream_auth: _,
+            shard: _,
+            health_check: _,
+            pool: _,
+            routing: _,
+            proxy_protocol: _,
+            auth: _,
+        } = &self.keys;
+        let changes = [
+            ("listen", *listen != new.listen),
+            ("internal_listen", *internal_listen != new.internal_listen),
+            ("metrics_listen", *metrics_listen != new.metrics_listen),
+            ("indexer_id", *indexer_id != new.indexer_id),
+            ("stats_interval", *stats_interval != new.stats_interval),
+            ("relay_private_key_hex", *relay_private_key_hex != new.relay_private_key_hex),
+            ("relay_public_key_hex", *relay_public_key_hex != new.relay_public_key_hex),
+            ("callback_url", *callback_url != new.callback_url),
+            ("redis_default_addr", *redis_default_addr != new.redis_default_addr),
+            ("membership", *membership != new.membership),
+            ("network_state", *network_state != new.network_state),
+            ("sidecar", *sidecar != new.sidecar),
+            ("usage", *usage != new.usage),
+            ("admin", *admin != new.admin),
+            ("tls", tls.is_some() != new.tls.is_some()),
+            ("upstream_tls", upstream_tls.is_some() != new.upstream_tls.is_some()),
+            ("peer_tls", peer_tls.is_some() != new.peer_tls.is_some()),
+            ("concurrency_limit.enabled", concurrency_limit.enabled != new.concurrency_limit.enabled),
+            (
+                "concurrency_limit.redis_addr",
+                concurrency_limit.redis_addr != new.concurrency_limit.redis_addr,
+            ),
+            ("logging.level", logging.level != new.logging.level),
+            ("logging.format", logging.format != new.logging.format),
+            ("logging.file", logging.file != new.logging.file),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key.to_owned()).collect()
+    }
+}

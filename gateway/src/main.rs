@@ -1,0 +1,5 @@
+//! The `housegate` binary.
+
+fn main() -> std::process::ExitCode {
+    housegate::cli::main()
+}
