@@ -15,5 +15,5 @@ mod shutdown;
 mod startup;
 mod story;
 mod support;
-mod unwalkable;
 mod types;
+mod unwalkable;

@@ -1,35 +1,29 @@
 //! SIGINT and SIGTERM drain the gateway, within `shutdown_timeout`.
 
-use std::thread;
-
-use housegate_tests::{ClickHouse, FaultRelay, Gateway, Signal, eventually};
+use housegate_proto::Query;
+use housegate_tests::{ClickHouse, Column, Gateway, Signal, eventually};
 use serde_json::json;
 
 use crate::support::connect;
 
-fn wait_busy(gateway: &Gateway) {
-    eventually("the query has arrived", || {
-        gateway.sessions().iter().any(|session| session["state"] == "running")
-    });
-}
-
 fn a_running_query_finishes_after(signal: Signal) {
-    let relay = FaultRelay::start(ClickHouse::shared().address());
-    let gateway = Gateway::start(json!({ "upstream": relay.address(), "shutdown_timeout": "10m" }));
+    let server = ClickHouse::shared();
+    let table = format!("{}.t", server.create_database("drain"));
+    server.sql(&format!("CREATE TABLE {table} (n UInt64) ENGINE = Memory"));
+    let gateway = Gateway::start(json!({ "upstream": server.address(), "shutdown_timeout": "10m" }));
     let (mut busy, _idle) = (connect(gateway.address()), connect(gateway.address()));
-    busy.execute("SELECT 1").unwrap();
 
-    // The stall keeps the query running for as long as the test needs.
-    relay.stall();
-    let query = thread::spawn(move || busy.value("SELECT sum(number) FROM numbers(1000)"));
-    wait_busy(&gateway);
+    // An upload keeps its query running for as long as the test needs.
+    busy.begin_insert(&Query::new(format!("INSERT INTO {table} VALUES"))).unwrap();
     gateway.signal(signal);
     eventually("the gateway is no longer ready", || gateway.get("/readyz").status == 503);
     assert_eq!(gateway.get("/livez").status, 200);
 
-    relay.restore();
-    assert_eq!(query.join().unwrap().unwrap(), "499500");
-    // The idle session must not hold it up for the whole of `shutdown_timeout`.
+    busy.send_block(&[Column::uint64("n", 0..1000)]).unwrap();
+    busy.end_upload().unwrap();
+    busy.finish().unwrap();
+    assert_eq!(server.sql(&format!("SELECT count() FROM {table}")), "1000");
+    // The idle sessions must not hold it up for the whole of `shutdown_timeout`.
     assert!(gateway.wait_exit().success());
 }
 
@@ -49,10 +43,11 @@ fn a_query_that_outlasts_shutdown_timeout_gets_an_error() {
     let gateway = Gateway::start(json!({ "upstream": upstream, "shutdown_timeout": "1s" }));
     let mut client = connect(gateway.address());
     let sql = "SELECT sleepEachRow(0.1) FROM numbers(3000) SETTINGS max_block_size = 1";
-    let query = thread::spawn(move || client.execute(sql));
-    wait_busy(&gateway);
+    client.send_query(&Query::new(sql)).unwrap();
+    client.next_data().unwrap();
 
     gateway.signal(Signal::TERM);
+    let error = client.finish().expect_err("a cut looked like an ending");
+    assert!(error.to_string().contains("shutdown_timeout"), "{error:?}");
     gateway.wait_exit();
-    assert!(query.join().unwrap().is_err(), "a cut looked like an ending");
 }

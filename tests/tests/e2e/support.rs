@@ -25,7 +25,7 @@ pub fn connect_to(address: SocketAddr, database: &str) -> Client {
 /// The error of a login that must fail.
 #[track_caller]
 pub fn login_error(address: SocketAddr, login: &Login) -> ClientError {
-    Client::connect(address, login).err().expect("the login succeeded")
+    Client::connect(address, login).expect_err("the login succeeded")
 }
 
 /// Where a new session in `database` lands, if anywhere.
