@@ -77,6 +77,11 @@ pub(super) fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
 
 pub(super) fn write_encrypted(path: &Path, plain: &[u8], recipients: &Recipients) -> Result<()> {
     let encrypted = secrets::encrypt(plain, recipients)?;
+    ensure!(
+        encrypted.len() as u64 <= file::MAX_FILE_BYTES,
+        "the encrypted file would be larger than the {} MiB that can be read again",
+        file::MAX_FILE_BYTES >> 20
+    );
     replace(path, &encrypted).with_context(|| format!("cannot write {}", path.display()))
 }
 

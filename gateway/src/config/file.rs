@@ -8,7 +8,7 @@ use super::Environment;
 use crate::secrets::{self, Identities};
 
 /// The largest config, key or encrypted file that is read.
-const MAX_FILE_BYTES: u64 = 16 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// The text of a file, decrypted in memory if need be. The error does not name the file.
 pub(crate) fn read_text(path: &Path, environment: &Environment) -> Result<String, String> {

@@ -35,9 +35,8 @@ pub(in crate::config) fn check_needs(config: &Config, supplied: Supplied, report
     }
 
     let has_replicas = supplied.replicas || config.group().is_some();
-    if !(has_replicas || has_state || config.membership.is_some())
-        && !was_tried(report, &["upstream", "shard", "membership", "sidecar.mode"])
-    {
+    let has_destination = has_replicas || has_state || config.membership.is_some();
+    if !has_destination && !was_tried(report, &["upstream", "shard", "membership", "sidecar.mode"]) {
         report.mistake(
             "upstream",
             "there is nowhere to send queries; set `upstream` (for example -upstream localhost:9000, or \

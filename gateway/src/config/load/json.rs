@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::tree::{MAX_DEPTH, MAX_VALUES, refuse_duplicates};
+use super::tree::{MAX_DEPTH, MAX_VALUES, refuse_bad_keys};
 use super::{Node, Origin, Report, SyntaxError, Value};
 
 pub(super) fn parse(text: &str, report: &mut Report) -> Result<Node, SyntaxError> {
@@ -18,6 +18,8 @@ fn explain(text: &str, error: &serde_json::Error) -> SyntaxError {
     let rest = source.get(error.column().saturating_sub(1)..).unwrap_or_default();
     let hint = if text.trim().is_empty() {
         "; the file is empty"
+    } else if error.is_eof() {
+        "; a closing bracket or quote is missing"
     } else if rest.starts_with(['/', '#']) && text.contains('{') {
         "; JSON has no comments, but a file named .yaml or .yml may"
     } else if !text.trim_start().starts_with(['{', '[']) {
@@ -29,7 +31,7 @@ fn explain(text: &str, error: &serde_json::Error) -> SyntaxError {
     } else {
         ""
     };
-    let message = format!("not valid JSON at column {}: {}{hint}", error.column(), cause(error));
+    let message = format!("not valid JSON at column {}: {}{hint}", error.column().max(1), cause(error));
     SyntaxError::new(error.line(), message)
 }
 
@@ -87,7 +89,7 @@ impl<'a> Builder<'a> {
             let value = self.node(value, depth + 1)?.value;
             entries.push((open(key, line)?, Node { origin: Origin::Line(line), value }));
         }
-        refuse_duplicates(&mut entries, self.report);
+        refuse_bad_keys(&mut entries, self.report);
         Ok(Value::Section(entries))
     }
 }

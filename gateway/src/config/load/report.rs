@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
+use super::tree::MAX_KEY_BYTES;
 use super::{Node, Origin, Value, child_path, item_path};
 
 /// After this many mistakes the rest are not listed.
@@ -43,6 +44,10 @@ impl Report {
 
     /// Notes where each value under `node`, which is at `path`, was written.
     pub fn locate(&mut self, node: &Node, path: String) {
+        // No real path is this long. A message about one gives the line of a section above it.
+        if path.len() > MAX_KEY_BYTES {
+            return;
+        }
         match &node.value {
             Value::Section(entries) => {
                 entries.iter().for_each(|(key, child)| self.locate(child, child_path(&path, key)));

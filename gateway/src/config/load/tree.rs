@@ -9,6 +9,8 @@ use super::{Report, suggest};
 pub(super) const MAX_DEPTH: usize = 32;
 /// How many values a config may hold, counting each use of a YAML alias anew.
 pub(super) const MAX_VALUES: usize = 500_000;
+/// How long a key may be. Its path is spelled out for each value under it.
+pub(super) const MAX_KEY_BYTES: usize = 256;
 
 /// Where a value was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,8 +75,11 @@ impl Node {
     }
 }
 
-/// Reports each key that `entries` holds for the second time, and drops it.
-pub(super) fn refuse_duplicates(entries: &mut Vec<(String, Node)>, report: &mut Report) {
+/// Reports and drops each key that is too long, or that `entries` holds for the second time.
+pub(super) fn refuse_bad_keys(entries: &mut Vec<(String, Node)>, report: &mut Report) {
+    for (_, node) in entries.extract_if(.., |(key, _)| key.len() > MAX_KEY_BYTES) {
+        report.mistake_at(node.origin, "", format_args!("a key is longer than {MAX_KEY_BYTES} bytes"));
+    }
     let mut seen = HashMap::new();
     entries.retain(|(key, node)| match seen.entry(key.clone()) {
         Entry::Vacant(place) => {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle, ScanError, StrInput, Tag};
 
-use super::tree::{MAX_DEPTH, MAX_VALUES, refuse_duplicates};
+use super::tree::{MAX_DEPTH, MAX_VALUES, refuse_bad_keys};
 use super::{Node, Origin, Report, SyntaxError, Value};
 
 /// A copied text counts as one more value for each so many bytes, which bounds what aliases can cost.
@@ -59,10 +59,12 @@ impl<'a> Builder<'a> {
     fn explain(&self, error: &ScanError) -> SyntaxError {
         let line = error.marker().line();
         let source = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+        // The parser stumbles only some lines after such a space, where it finds the next key.
+        let odd_space = self.text.lines().take(line).position(|line| line.contains('\u{a0}'));
         let hint = if source.trim_start_matches(' ').starts_with('\t') {
             "; indent with spaces, not tabs"
-        } else if source.contains('\u{a0}') {
-            "; the line holds a no-break space"
+        } else if let Some(index) = odd_space {
+            &format!("; line {} holds a no-break space, which YAML does not take for a space", index + 1)
         } else if source.contains("${") {
             "; within [ ] or { }, put \"${VAR}\" in quotes"
         } else {
@@ -140,7 +142,7 @@ impl<'a> Builder<'a> {
                 entries.push((key, Node { origin: Origin::Line(line), value }));
             }
         }
-        refuse_duplicates(&mut entries, self.report);
+        refuse_bad_keys(&mut entries, self.report);
         // A section's own keys beat merged ones, and an earlier merge beats a later one.
         let mut taken: HashSet<String> = entries.iter().map(|(key, _)| key.clone()).collect();
         entries.extend(merged.into_iter().filter(|(key, _)| taken.insert(key.clone())));

@@ -59,7 +59,7 @@ fn each_case_gets_its_one_message() {
         ("", "f: upstream: there is nowhere to send queries; set `upstream`"),
         ("upsteam: a:1", "f:1: upsteam: unknown key; did you mean `upstream`?"),
         ("upstream: a", "f:1: upstream: expected host:port"),
-        ("- a", "f:1: expected a section of keys"),
+        ("- a", "f: expected a section of keys"),
         ("shard: {}", "f:1: shard.replicas: a shard needs at least one replica"),
         ("shard: {replicas: ['a:1']}", "f:1: shard.replicas[0]: expected a section of keys, such as `host"),
         ("shard: {replicas: [{port: 1}]}", "f:1: shard.replicas[0].host: this key is required"),
@@ -106,6 +106,7 @@ fn json_mistakes_have_lines_too() {
         &["f:4: pool.max_opn: unknown key; did you mean `max_open`?", "f:6: upstream: duplicate key"],
     );
     assert_mistakes(json("{\n\"a\": 1,\n}"), &["f:3: not valid JSON"]);
+    assert!(json("{\"pool\": {}").unwrap_err().to_string().contains("closing bracket"));
     assert!(json("upstream: a:1").unwrap_err().to_string().contains("named .yaml"));
 }
 
@@ -155,6 +156,8 @@ fn hostile_files_are_refused_within_limits() {
         (yaml("a: &a [*a]"), "refers to the value that holds it"),
         (yaml(&nested), "f:1: "),
         (load_as(Format::Json, &nested, &[]), "nested more than 32 deep"),
+        (load_as(Format::Json, &format!("{{\"{}\": 1}}", "k".repeat(5000)), &[]), "longer than 256 bytes"),
+        (yaml("listen:\u{a0}1\n\nupstream: a:1"), "line 1 holds a no-break space"),
         (yaml(&unknown), "stopped after 200 mistakes"),
         (Config::from_file("/dev/zero"), "larger than 16 MiB"),
     ] {

@@ -60,6 +60,15 @@ fn an_embedding_program_may_supply_what_the_config_lacks() {
 }
 
 #[test]
+fn the_service_login_comes_from_the_ckh_manager_file() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../configs/data/ckh-manager.yaml");
+    let config = load(&format!("upstream: a:1\nckh_manager_config_path: '{path}'"));
+    let login = config.ckh_manager_credentials().unwrap().unwrap();
+    assert_eq!((login.username.as_str(), login.password.expose()), ("gateway", "demo-only-password"));
+    assert_eq!(load("upstream: a:1").ckh_manager_credentials().unwrap(), None);
+}
+
+#[test]
 fn a_reload_names_only_what_needs_a_restart() {
     let old = load("upstream: a:1\nadmin: {token: one}");
     let reloadable = load(
