@@ -188,6 +188,9 @@ impl Node {
     /// Puts new rules in force. Running queries finish under the old ones.
     pub fn reload(&self, rules: Rules) {
         self.shared.pool.configure(rules.group.as_ref());
+        if let Some(limiter) = &self.shared.limiter {
+            limiter.reconfigure(&rules.concurrency);
+        }
         self.shared.rules.store(Arc::new(rules));
         self.pool.do_send(ProbeNow);
         self.registry.do_send(Broadcast(Order::Reconsider));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use housegate_policy::{Authenticator, CredentialProvider, PeerVerifier};
+use housegate_policy::{Authenticator, ConcurrencySettings, CredentialProvider, PeerVerifier};
 
 use crate::net::{TlsAcceptor, TlsConnector};
 use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
@@ -25,6 +25,7 @@ pub struct Rules {
     /// Verifies peer tokens signed by the relay key or by one of `auth.peer_addresses`.
     pub relay_verifier: PeerVerifier,
     pub peer_token_ttl: Duration,
+    pub concurrency: ConcurrencySettings,
 }
 
 /// TLS on each leg that has it.

@@ -47,7 +47,8 @@ mod tests {
     #[test]
     fn both_versions_are_read_at_any_split() {
         let v1 = b"PROXY TCP6 2001:db8::7 ::1 4242 9001\r\n".to_vec();
-        let v2 = [SIGNATURES[1], b"\x21\x11\x00\x0c\xc0\x00\x02\x07\x7f\x00\x00\x01\x10\x92\x23\x29"].concat();
+        let v2 =
+            [SIGNATURES[1], b"\x21\x11\x00\x0c\xc0\x00\x02\x07\x7f\x00\x00\x01\x10\x92\x23\x29"].concat();
         for (header, client) in [(v1, "[2001:db8::7]:4242"), (v2, "192.0.2.7:4242")] {
             for end in 0..header.len() {
                 assert_eq!(ProxyPreamble::decode(&header[..end]), ProxyPreamble::Incomplete, "{end}");

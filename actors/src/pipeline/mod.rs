@@ -7,6 +7,7 @@
 
 mod account;
 mod admit;
+mod classify;
 mod place;
 
 use std::net::SocketAddr;
@@ -15,10 +16,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use housegate_policy::{Identity, Permit, QueryClaims};
 use housegate_proto::Setting;
-use housegate_sql::{Statement, classify};
+use housegate_sql::Statement;
 use serde::Serialize;
 
 pub(crate) use account::{Bill, Ending, account};
+use classify::classify;
 pub(crate) use place::{Destination, place};
 
 use crate::error::GateError;
@@ -109,7 +111,8 @@ pub(crate) async fn decide(
     rules: &Rules,
     request: &Request<'_>,
 ) -> Result<Decision, GateError> {
-    let is_replay = request.is_replay && matches!(classify(request.sql), Statement::Set { .. });
+    let is_replay =
+        request.is_replay && matches!(housegate_sql::classify(request.sql), Statement::Set { .. });
     let identity = match &rules.authenticator {
         Some(authenticator) if request.caller.runs(Stage::Authenticate) && !is_replay => {
             let settings = request.settings.iter().map(|setting| (&setting.name[..], &setting.value[..]));
@@ -117,7 +120,7 @@ pub(crate) async fn decide(
         }
         _ => Identity::default(),
     };
-    let statement = classify(request.sql);
+    let statement = classify(rules, request)?;
     let named = match &statement {
         Statement::Use { database } => Some(database.as_str()),
         _ => None,

@@ -4,15 +4,16 @@ mod args;
 mod edit;
 mod logging;
 mod secret;
+mod serve;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
 use self::args::Invocation;
 use self::logging::Log;
-use crate::config::{Config, ConfigSource, Environment};
+use crate::config::{ConfigSource, Environment};
 
 /// Runs the `housegate` binary.
 pub fn main() -> ExitCode {
@@ -35,11 +36,13 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
             for warning in config.warnings() {
                 tracing::warn!("{warning}");
             }
-            serve(config, source, takeover, &log)
+            serve::serve(config, source, takeover, &log)
         }
         Invocation::Check { flags } => {
             let config = ConfigSource::new(flags, environment).load()?;
             config.warnings().iter().for_each(|warning| note(&format!("warning: {warning}")));
+            // Building reads the keys and certificates, and opens nothing.
+            crate::Gateway::new(config.clone())?;
             print(config.to_masked_yaml()?.as_bytes())
         }
         Invocation::Keygen { output } => secret::keygen(output.as_deref()),
@@ -49,10 +52,6 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
         Invocation::Decrypt { file } => secret::decrypt(&file, &environment),
         Invocation::Edit { recipients, file } => edit::edit(&file, &recipients, &environment),
     }
-}
-
-fn serve(_config: Config, _source: ConfigSource, _takeover: bool, _log: &Log) -> Result<()> {
-    bail!("this build cannot serve")
 }
 
 /// Writes a command's result to standard output. A reader that has seen enough is no failure.

@@ -24,6 +24,7 @@ use housegate_policy::{Credentials, read_ckh_manager};
 
 pub(crate) use self::checks::Supplied;
 pub(crate) use self::environment::Environment;
+pub(crate) use self::keys::AdminSettings;
 use self::keys::Keys;
 pub use self::load::ConfigError;
 use self::load::{Format, Report};
@@ -96,7 +97,7 @@ impl Config {
 
     /// The ClickHouse servers behind this node. A sidecar and a router-only node have none.
     pub(crate) fn group(&self) -> Option<GroupSettings> {
-        let mut shard = match (&self.shard, &self.upstream) {
+        let shard = match (&self.shard, &self.upstream) {
             _ if self.sidecar.mode => return None,
             (Some(shard), _) => shard.clone(),
             (None, Some(upstream)) => {
@@ -104,12 +105,17 @@ impl Config {
             }
             (None, None) => return None,
         };
+        Some(self.group_of(shard))
+    }
+
+    /// `shard` with this config's probes, pool and strategy.
+    pub(crate) fn group_of(&self, mut shard: ShardSettings) -> GroupSettings {
         if shard.name.is_empty() {
             shard.name = "default".to_owned();
         }
         let (health_check, pool, routing) =
             (self.health_check.clone(), self.pool.clone(), self.routing.clone());
-        Some(GroupSettings { shard, health_check, pool, routing })
+        GroupSettings { shard, health_check, pool, routing }
     }
 
     /// The file or Redis that holds network state. It may contain a password.

@@ -3,6 +3,26 @@
 use super::{Config, Keys};
 
 impl Config {
+    /// This config as a reload applies it. Keys that only a start reads need no care here; these are read
+    /// by each reload too, and must stay as they were in `initial`.
+    pub(crate) fn with_restart_keys_of(mut self, initial: &Self) -> Self {
+        fn keep_if_switched<T: Clone>(section: &mut Option<T>, initial: &Option<T>) {
+            if section.is_some() != initial.is_some() {
+                section.clone_from(initial);
+            }
+        }
+        let keys = &mut self.keys;
+        keys.sidecar.clone_from(&initial.sidecar);
+        keys.relay_private_key_hex.clone_from(&initial.relay_private_key_hex);
+        keys.membership.clone_from(&initial.membership);
+        keys.network_state.clone_from(&initial.network_state);
+        keys.redis_default_addr.clone_from(&initial.redis_default_addr);
+        keep_if_switched(&mut keys.tls, &initial.tls);
+        keep_if_switched(&mut keys.upstream_tls, &initial.upstream_tls);
+        keep_if_switched(&mut keys.peer_tls, &initial.peer_tls);
+        self
+    }
+
     /// The keys that differ in `new` and are read only at start.
     pub(crate) fn keys_needing_restart(&self, new: &Self) -> Vec<String> {
         // Every key is named here, so that a new one does not compile until it is put on one side.

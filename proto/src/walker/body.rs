@@ -239,7 +239,7 @@ impl Machine {
             let member = cursor.integer(2)?;
             match counts.get_mut(member as usize) {
                 Some(count) => *count += 1,
-                None => ensure(member == null.into(), NO_SUCH_MEMBER)?,
+                None => ensure(member == u64::from(null), NO_SUCH_MEMBER)?,
             }
             *missing -= 1;
         }

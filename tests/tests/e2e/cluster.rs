@@ -137,9 +137,9 @@ fn ten_thousand_listed_databases_spread() {
 
 #[test]
 fn discovery_uses_the_service_login_and_follows_ddl() {
-    let lock_default =
-        "<clickhouse><users><default><password>locked</password></default></users></clickhouse>";
-    let server = ClickHouse::builder("a").users(lock_default).start();
+    let blinkered = "<clickhouse><users><default><allow_databases><database>default</database>\
+                     </allow_databases></default></users></clickhouse>";
+    let server = ClickHouse::builder("a").users(blinkered).start();
     let service = json!({ "upstream_auth": { "username": "svc", "password": "s3cret" } });
     let (host, router) = host_and_router(&server, service);
     let login = Login::default().user("svc").password("s3cret");
@@ -147,6 +147,7 @@ fn discovery_uses_the_service_login_and_follows_ddl() {
 
     client.execute("CREATE DATABASE fresh").unwrap();
     router.wait_database("fresh");
+    assert_eq!(server.sql("SELECT count() FROM system.databases WHERE name = 'fresh'"), "0");
     let in_fresh = login.database("fresh");
     assert_eq!(Client::connect(router.address(), &in_fresh).unwrap().value(WHERE).unwrap(), "a fresh");
 

@@ -53,7 +53,7 @@ fn binary_settings_of_an_old_client_are_refused_by_name() {
 }
 
 #[test]
-fn an_old_client_is_refused_where_the_gateway_has_settings_to_send() {
+fn an_old_client_gets_the_default_settings_too() {
     let server = ClickHouse::shared().address();
     let replicas = [json!({ "host": server.ip(), "port": server.port() })];
     let gateway =
@@ -63,7 +63,7 @@ fn an_old_client_is_refused_where_the_gateway_has_settings_to_send() {
             .value("SELECT getSetting('max_threads')")
     };
     assert_eq!(max_threads(54429).unwrap(), "7");
-    assert_ours(&max_threads(OLD).unwrap_err(), 48, "54429");
+    assert_eq!(max_threads(OLD).unwrap(), "7");
 }
 
 #[test]

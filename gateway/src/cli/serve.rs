@@ -1,0 +1,75 @@
+//! Serving as a process: signals, reloads and resource limits. The rest is the library's.
+
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::logging::Log;
+use crate::config::{Config, ConfigSource};
+use crate::host::{Gateway, Succession};
+
+pub(super) fn serve(config: Config, source: ConfigSource, takeover: bool, log: &Log) -> Result<()> {
+    // Each session is a file descriptor, and the usual soft limit is 1,024. A refusal leaves that.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    // Supervision logs the message of an actor's panic; the default hook would break a JSON log.
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!(
+            location = panic.location().map(tracing::field::display),
+            cause = panic.payload_as_str(),
+            "panic"
+        );
+    }));
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.context("cannot start the runtime")?;
+    let outcome = runtime.block_on(async {
+        let listen = |kind| signal(kind).context("cannot listen for signals");
+        let (mut interrupt, mut terminate) =
+            (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+        let (hangup, mut impatience) = (listen(SignalKind::hangup())?, listen(SignalKind::interrupt())?);
+        let shutdown = async {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+        };
+        let second_interrupt = async {
+            impatience.recv().await;
+            impatience.recv().await;
+        };
+        let gateway = Gateway::new(config)?;
+        let succession = if takeover { Succession::Takeover } else { Succession::AfterDrain };
+        tokio::select! {
+            outcome = gateway.run_in_succession(succession, shutdown) => Ok(outcome?),
+            () = reload_on(hangup, &gateway, &source, log) => Ok(()),
+            () = second_interrupt => anyhow::bail!("interrupted twice, so sessions were not drained"),
+        }
+    });
+    // A name look-up that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn reload_on(mut hangup: Signal, gateway: &Gateway, source: &ConfigSource, log: &Log) {
+    while hangup.recv().await.is_some() {
+        if let Err(error) = log.reopen() {
+            tracing::error!(error = format!("{error:#}"), "cannot reopen the log file");
+        }
+        let reloading = source.load().map_err(Into::into).and_then(|config| {
+            config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+            gateway.reload(config)
+        });
+        match reloading {
+            Ok(keys) if keys.is_empty() => tracing::info!("config reloaded"),
+            Ok(keys) => {
+                tracing::warn!(keys = keys.join(", "), "config reloaded, except for keys that need a restart")
+            }
+            Err(error) => {
+                for mistake in error.to_string().lines() {
+                    tracing::error!(mistake, "config refused; the former one stays in force");
+                }
+            }
+        }
+    }
+}
