@@ -136,14 +136,13 @@ async fn take_part(
     let gossip = Gossip::start(config, initial).await?;
 
     let discovering = async {
-        while parts.databases == DatabaseSource::Auto {
+        loop {
             // Either ending of the wait is a reason to look.
             let _ = timeout(DISCOVERY_INTERVAL, shared.databases_changed.notified()).await;
             if let Some(found) = discovery.look(&shared).await {
                 databases.send_replace(Arc::new(found));
             }
         }
-        std::future::pending().await
     };
     let advertising = async {
         loop {
@@ -171,7 +170,7 @@ async fn take_part(
         }
     };
     tokio::select! {
-        () = discovering => {}
+        () = discovering, if parts.databases == DatabaseSource::Auto => {}
         () = advertising => {}
         () = listening => {}
     }

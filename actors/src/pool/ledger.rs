@@ -227,21 +227,27 @@ impl Drop for Place {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Leased,
+    Pinned,
+    Returned,
+}
+
 /// The right to have one connection open.
 pub(super) struct Seat {
     ledger: Arc<Ledger>,
-    pinned: bool,
-    returned: Option<Entry>,
+    standing: Standing,
 }
 
 impl Seat {
     fn new(ledger: &Arc<Ledger>) -> Self {
-        Self { ledger: Arc::clone(ledger), pinned: false, returned: None }
+        Self { ledger: Arc::clone(ledger), standing: Standing::Leased }
     }
 
     /// Moves this seat from `max_open` to `max_pinned`.
     pub fn pin(&mut self) -> Result<(), GateError> {
-        if self.pinned {
+        if self.standing == Standing::Pinned {
             return Ok(());
         }
         let mut accounts = self.ledger.0.lock();
@@ -253,7 +259,7 @@ impl Seat {
                 limit,
             });
         }
-        self.pinned = true;
+        self.standing = Standing::Pinned;
         accounts.pinned += 1;
         accounts.leased -= 1;
         self.ledger.serve_waiters(accounts, None);
@@ -262,19 +268,25 @@ impl Seat {
 
     /// Returns the seat with its connection. One that was pinned is closed.
     pub fn check_in(mut self, entry: Entry) {
-        self.returned = Some(entry);
+        self.give_up(Some(entry));
+    }
+
+    fn give_up(&mut self, entry: Option<Entry>) {
+        match std::mem::replace(&mut self.standing, Standing::Returned) {
+            Standing::Returned => {}
+            Standing::Pinned => self.ledger.0.lock().pinned -= 1,
+            Standing::Leased => {
+                let mut accounts = self.ledger.0.lock();
+                accounts.leased -= 1;
+                let entry = entry.filter(|entry| accounts.is_worth_keeping(entry, entry.last_used));
+                self.ledger.serve_waiters(accounts, entry);
+            }
+        }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let mut accounts = self.ledger.0.lock();
-        if self.pinned {
-            accounts.pinned -= 1;
-            return;
-        }
-        accounts.leased -= 1;
-        let returned = self.returned.take().filter(|entry| accounts.is_worth_keeping(entry, entry.last_used));
-        self.ledger.serve_waiters(accounts, returned);
+        self.give_up(None);
     }
 }
