@@ -316,8 +316,8 @@ impl Node {
         self.shared.metrics.network_state_staleness.set(staleness);
     }
 
-    /// Makes every actor of a kind panic, and says how many there were. Release builds lack this.
-    #[cfg(debug_assertions)]
+    /// Makes every actor of a kind panic, and says how many there were.
+    #[cfg(feature = "crash-actors")]
     pub fn crash(&self, kind: &str) -> usize {
         self.shared.supervisor.victims.crash(kind)
     }

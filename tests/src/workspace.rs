@@ -49,7 +49,7 @@ pub fn build_binary(name: &str, arguments: &[&str]) -> Result<PathBuf, String> {
 pub fn housegate_binary() -> &'static Path {
     static BINARY: LazyLock<Result<PathBuf, String>> = LazyLock::new(|| match env::var_os(BINARY_VARIABLE) {
         Some(path) => Ok(root().join(path)),
-        None => build_binary("housegate", &["--package", "housegate"]),
+        None => build_binary("housegate", &["--package", "housegate", "--features", "crash-actors"]),
     });
     BINARY.as_ref().unwrap_or_else(|error| panic!("{error}"))
 }

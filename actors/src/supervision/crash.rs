@@ -1,4 +1,4 @@
-//! Makes actors panic, for tests. Release builds do not contain this module.
+//! Makes actors panic, for tests. Only the `crash-actors` feature builds this module.
 
 use actix::{Addr, Message, WeakRecipient};
 use parking_lot::Mutex;

@@ -3,7 +3,7 @@
 //! actix's own `Supervisor` restarts an actor that stopped, but not one that panicked. Here the actor's
 //! future is polled inside `catch_unwind`, so its address and its queued messages survive.
 
-#[cfg(debug_assertions)]
+#[cfg(feature = "crash-actors")]
 pub(crate) mod crash;
 
 use std::collections::VecDeque;
@@ -26,14 +26,14 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 const MAILBOX_CAPACITY: usize = 16;
 
 /// An actor that can be supervised.
-#[cfg(not(debug_assertions))]
+#[cfg(not(feature = "crash-actors"))]
 pub(crate) trait Child: Actor<Context = Context<Self>> {
     /// Names this kind of actor in logs and metrics.
     const KIND: &str;
 }
 
 /// An actor that can be supervised, and that tests can crash.
-#[cfg(debug_assertions)]
+#[cfg(feature = "crash-actors")]
 pub(crate) trait Child: Actor<Context = Context<Self>> + actix::Handler<crash::Crash> {
     /// Names this kind of actor in logs and metrics.
     const KIND: &str;
@@ -46,7 +46,7 @@ macro_rules! child {
             const KIND: &str = $kind;
         }
 
-        #[cfg(debug_assertions)]
+        #[cfg(feature = "crash-actors")]
         impl actix::Handler<$crate::supervision::crash::Crash> for $actor {
             type Result = ();
 
@@ -78,7 +78,7 @@ pub(crate) struct Supervisor {
     control: ArbiterHandle,
     metrics: ActorMetrics,
     spent: watch::Sender<Option<BudgetSpent>>,
-    #[cfg(debug_assertions)]
+    #[cfg(feature = "crash-actors")]
     pub victims: crash::Victims,
 }
 
@@ -88,7 +88,7 @@ impl Supervisor {
             control,
             metrics,
             spent: watch::Sender::new(None),
-            #[cfg(debug_assertions)]
+            #[cfg(feature = "crash-actors")]
             victims: crash::Victims::default(),
         })
     }
@@ -101,7 +101,7 @@ impl Supervisor {
     ) -> Addr<A> {
         let (sender, receiver) = channel::channel(MAILBOX_CAPACITY);
         let address = Addr::new(sender);
-        #[cfg(debug_assertions)]
+        #[cfg(feature = "crash-actors")]
         self.victims.add(&address);
         let supervisor = Arc::clone(self);
         self.control.spawn_fn(move || {
@@ -119,7 +119,7 @@ impl Supervisor {
     ) -> Addr<A> {
         let mut life = Context::new().into_future(actor);
         let address = life.address();
-        #[cfg(debug_assertions)]
+        #[cfg(feature = "crash-actors")]
         self.victims.add(&address);
         let supervisor = Arc::clone(self);
         actix::spawn(async move {

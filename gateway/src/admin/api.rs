@@ -16,7 +16,7 @@ use super::refusal;
 
 pub(super) fn routes(node: Arc<Node>) -> Router {
     let routes = Router::new().route("/sessions", get(sessions)).route("/cluster", get(cluster));
-    #[cfg(debug_assertions)]
+    #[cfg(feature = "crash-actors")]
     let routes = routes.route("/crash/{kind}", axum::routing::post(crash));
     routes.fallback(async || refusal(StatusCode::NOT_FOUND, "no such admin route")).with_state(node)
 }
@@ -71,8 +71,8 @@ fn describe(member: &Member) -> Value {
     })
 }
 
-/// Makes every actor of a kind panic. Release builds lack this route, and all that is behind it.
-#[cfg(debug_assertions)]
+/// Makes every actor of a kind panic. Without the feature, neither this route nor what is behind it exists.
+#[cfg(feature = "crash-actors")]
 async fn crash(
     State(node): State<Arc<Node>>,
     axum::extract::Path(kind): axum::extract::Path<String>,
