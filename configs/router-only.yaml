@@ -1,7 +1,7 @@
 # A gateway with no ClickHouse, which finds its peers in network state instead of by gossip.
 listen: ":9001"
 
-# Signs the tokens by which peers know this node.
+# Signs the tokens by which peers know this node. Without it, they are dialled as by any client.
 relay_private_key_hex: ${RELAY_KEY}
 
 network_state:

@@ -74,6 +74,11 @@ impl Shared {
         self.supervisor.keep(|| build(shared))
     }
 
+    /// A router-only node with no relay key passes its clients' own Hello to peers that do not gossip.
+    pub fn dials_as_client(&self) -> bool {
+        self.signer.is_none() && !self.pool.has_replicas()
+    }
+
     pub fn phase(&self) -> Phase {
         *self.phase.borrow()
     }

@@ -15,7 +15,7 @@ use super::lease::{Holder, Hop, Lease};
 use super::{Dispatcher, Errand, Tried};
 use crate::error::GateError;
 use crate::net::{Endpoint, TlsConnector, within};
-use crate::peer::{RebindToPeer, Rebound, UNLIMITED_MARK};
+use crate::peer::{ROUTER_MARK, RebindToPeer, Rebound, UNBILLED_MARK, UNLIMITED_MARK};
 use crate::pipeline::Destination;
 use crate::rules::Rules;
 use crate::settings::{HostPort, PoolSettings};
@@ -144,6 +144,17 @@ impl Dispatcher {
                     .await
                     .map(Dialled::Connected)
             }
+            Target::Peer(peer) if !peer.gossips && errand.shared.dials_as_client() => {
+                if hello.client_name.contains(ROUTER_MARK) {
+                    let problem = "has no ClickHouse, and the session has passed a router-only node already";
+                    return Err(GateError::NoNode(format!("node {} {problem}", errand.shared.node_id)));
+                }
+                let hello = ClientHello { client_name: hello.client_name + ROUTER_MARK, ..hello };
+                let endpoint = Endpoint::new(HostPort::new(&peer.host, peer.port));
+                open(errand.rules, &endpoint, errand.rules.tls.upstream.as_ref(), &hello, false)
+                    .await
+                    .map(Dialled::Connected)
+            }
             Target::Peer(peer) => {
                 let outcome = match self.rebind(errand, peer, hello.clone()).await {
                     // The ticket is void if the peer's process or its internal port changed in between.
@@ -180,6 +191,7 @@ impl Dispatcher {
     ) -> Result<Dialled, ConnectionError> {
         let Errand { shared, rules, caller, .. } = errand;
         let link = shared.links.to(shared, peer);
+        let billed = shared.usage.is_some() && rules.authenticator.is_some();
         let request = RebindRequest {
             nonce: Vec::new(),
             origin_node: shared.node_id.clone(),
@@ -190,7 +202,7 @@ impl Dispatcher {
             replayed_statements: u32::try_from(self.state.replays().len()).unwrap_or(u32::MAX),
             client_certified: caller.is_certified,
             limited: shared.limiter.is_some() && rules.authenticator.is_some(),
-            billed: shared.usage.is_some() && rules.authenticator.is_some(),
+            billed,
         };
         let asking = async {
             let answer = link.actor.send(RebindToPeer(request)).await;
@@ -202,7 +214,7 @@ impl Dispatcher {
                 Rebound::Confirmed { user, password } => {
                     (hello.user, hello.password) = (user, password.expose().into());
                     if !peer.gossips {
-                        hello.client_name.push_str(UNLIMITED_MARK);
+                        hello.client_name.push_str(if billed { UNLIMITED_MARK } else { UNBILLED_MARK });
                     }
                     open(rules, &link.endpoint, rules.tls.peers.as_ref(), &hello, peer.gossips)
                         .await

@@ -22,8 +22,13 @@ impl Dispatcher {
         }
         for recorded in self.state.replays() {
             let mut query = lease.outbound(errand.shared, &recorded)?.into_owned();
-            // The client's token has expired by now, and a peer without tickets cannot be told so.
-            if lease.peer().is_some_and(|peer| !peer.gossips) && query.setting(TOKEN_SETTING).is_some() {
+            // The client's token has expired by now, and a peer without tickets cannot be told so. We vouch
+            // for it only if it was verified: here, or, for a router, by the peer that ran it.
+            let was_verified = errand.rules.authenticator.is_some() || errand.rules.group.is_none();
+            if lease.peer().is_some_and(|peer| !peer.gossips)
+                && was_verified
+                && query.setting(TOKEN_SETTING).is_some()
+            {
                 sign(errand.shared, &mut query)?;
             }
             let replaying =
@@ -61,6 +66,10 @@ fn sign(shared: &Shared, query: &mut Query) -> Result<(), GateError> {
         Refusal::new(format!("cannot sign the query: {error}"))
     })?;
     shared.metrics.tokens_injected.inc();
+    // A sidecar's key is its client's own. The relay key must not lend its rights to what others claim.
+    if shared.sidecar.is_none() {
+        query.settings.retain(|setting| !is_gateway_setting(&setting.name));
+    }
     let payer = shared.sidecar.as_ref().and_then(|sidecar| sidecar.payer.as_deref());
     for (name, value) in [(TOKEN_SETTING, Some(token.as_str())), (PAYER_SETTING, payer)] {
         if let Some(value) = value {

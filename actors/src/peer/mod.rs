@@ -18,3 +18,9 @@ pub(crate) const TICKET_SEPARATOR: char = '~';
 /// Ends the client name in a Hello without a ticket. The Go proxy limits a forwarded query at both ends;
 /// we leave it to the receiver, and this tells one of ours that the origin took no permit.
 pub(crate) const UNLIMITED_MARK: &str = " via House Gate";
+
+/// As [`UNLIMITED_MARK`], from an origin that does not bill either.
+pub(crate) const UNBILLED_MARK: &str = " via House Gate, unbilled";
+
+/// Ends the client name in a Hello that a router passes on with no envelope, so that it cannot go in circles.
+pub(crate) const ROUTER_MARK: &str = " via a House Gate router";

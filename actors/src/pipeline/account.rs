@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use housegate_policy::Identity;
+use housegate_policy::{Identity, Usage};
 use housegate_sql::{Statement, redact};
 
 use super::{Decision, Request};
-use crate::error::GateError;
+use crate::error::{GateError, code};
 use crate::rules::Rules;
 use crate::shared::Shared;
 
@@ -22,18 +22,41 @@ pub(crate) enum Ending {
 
 /// Who pays for a query, if anyone does.
 #[derive(Default)]
-pub(crate) struct Bill(Option<Identity>);
+pub(crate) struct Bill {
+    payer: Option<Identity>,
+    /// Set while another gateway has the query and may yet refuse it. Unless it does, the drop reports it.
+    deferred: Option<Usage>,
+}
 
 impl Bill {
     pub(super) fn to(identity: &Identity) -> Self {
-        Self(Some(identity.clone()))
+        Self { payer: Some(identity.clone()), deferred: None }
     }
 
     /// Notes that the query is on its way upstream. However often it is retried, it is billed once.
-    pub fn note_sent(&mut self, shared: &Shared) {
+    pub fn note_sent(&mut self, shared: &Shared, to_gateway: bool) {
         shared.metrics.queries_forwarded.inc();
-        if let (Some(usage), Some(identity)) = (&shared.usage, self.0.take()) {
-            usage.record(&identity);
+        let (Some(usage), Some(payer)) = (&shared.usage, &self.payer) else { return };
+        if to_gateway {
+            self.deferred = Some(usage.clone());
+        } else {
+            usage.record(payer);
+            self.payer = None;
+        }
+    }
+
+    /// Waives the bill of a query that the next gateway refused. One that began its result was not refused.
+    pub fn note_ending(&mut self, ending: Ending, has_result: bool) {
+        if ending == Ending::Exception(code::REFUSED) && !has_result {
+            self.payer = None;
+        }
+    }
+}
+
+impl Drop for Bill {
+    fn drop(&mut self) {
+        if let (Some(usage), Some(payer)) = (&self.deferred, &self.payer) {
+            usage.record(payer);
         }
     }
 }

@@ -9,13 +9,14 @@ pub(super) async fn admit(
     caller: &Caller,
     decision: &mut Decision,
 ) -> Result<(), GateError> {
-    if let Some(usage) = shared.usage.as_ref().filter(|_| caller.runs(Stage::Bill)) {
-        usage.check(&decision.identity).await?;
-        decision.bill = Bill::to(&decision.identity);
-    }
     // A peer dialled the Go way takes the permit itself.
     let peer_limits =
         matches!(&decision.destination, Destination::Peers(peers) if peers.iter().all(|peer| !peer.gossips));
+    let peer_bills = peer_limits && shared.dials_as_client();
+    if let Some(usage) = shared.usage.as_ref().filter(|_| caller.runs(Stage::Bill) && !peer_bills) {
+        usage.check(&decision.identity).await?;
+        decision.bill = Bill::to(&decision.identity);
+    }
     if let (Some(limiter), Some(signer)) = (&shared.limiter, decision.identity.signer)
         && caller.runs(Stage::Limit)
         && !peer_limits

@@ -18,6 +18,13 @@ pub(crate) struct Delivery {
     pub is_committed: bool,
 }
 
+impl Delivery {
+    /// Whether a header or rows went out.
+    pub fn has_begun(self) -> bool {
+        self.header.is_some() || self.is_committed
+    }
+}
+
 /// The packet that ended a query.
 pub(super) enum End {
     EndOfStream,

@@ -136,6 +136,7 @@ impl<'a> Exchange<'a> {
         if ending == Ending::Success && self.client.sending == Sending::Raw {
             self.client.resume_walking();
         }
+        *self.delivery = self.answer.delivery;
         Ok(Finished { ending, reuse, buffer: self.answer.buffer, unsent: self.answer.cleared })
     }
 

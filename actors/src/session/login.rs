@@ -13,7 +13,7 @@ use super::greeting::{in_time, read};
 use crate::dispatch::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
-use crate::peer::{Redeem, TICKET_SEPARATOR, UNLIMITED_MARK};
+use crate::peer::{Redeem, TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK};
 use crate::pipeline::{Caller, SessionKind, place};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
@@ -206,11 +206,11 @@ impl Door<'_> {
                 self.shared.node_id
             )));
         }
-        let length = hello.client_name.strip_suffix(UNLIMITED_MARK).map(str::len);
-        hello.client_name.truncate(length.unwrap_or(usize::MAX));
+        let mark = [UNLIMITED_MARK, UNBILLED_MARK].into_iter().find(|mark| hello.client_name.ends_with(mark));
+        hello.client_name.truncate(hello.client_name.len() - mark.map_or(0, str::len));
         hello.password.clear();
         caller.kind = if forwarded { SessionKind::Forwarded } else { SessionKind::PeerTrusted };
-        (caller.is_limited, caller.is_billed) = (length.is_none(), true);
+        (caller.is_limited, caller.is_billed) = (mark.is_none(), mark != Some(UNBILLED_MARK));
         Ok(())
     }
 
@@ -241,6 +241,6 @@ impl Door<'_> {
 fn verify(verifier: &PeerVerifier, token: &str, indexer_id: u64) -> Result<(), GateError> {
     match verifier.verify(token, &indexer_id.to_string(), SystemTime::now()) {
         Ok(_) => Ok(()),
-        Err(refusal) => Err(GateError::LoginDenied(format!("the peer token is refused: {refusal}"))),
+        Err(refusal) => Err(GateError::LoginDenied(refusal.to_string())),
     }
 }

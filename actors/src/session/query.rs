@@ -156,12 +156,13 @@ impl Run<'_> {
                 is_pinned,
                 may_pass_raw: !caller.is_under_policy(rules),
             };
-            bill.note_sent(shared);
+            bill.note_sent(shared, lease.leads_to_gateway());
 
             let exchange =
                 Exchange::new(shared, rules, terms, self.client, &mut lease, &mut delivery, &opening);
             let error = match exchange.run(self.alarm).await {
                 Ok(finished) => {
+                    bill.note_ending(finished.ending, delivery.has_begun());
                     self.dispatcher.complete(lease, statement, self.query, finished.ending, finished.reuse);
                     return Ok(finished);
                 }

@@ -27,8 +27,12 @@ use crate::Config;
 pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
     let mut auth = config.auth.clone();
     auth.enabled = (auth.enabled || parts.validator.is_some()) && !config.sidecar.mode;
+    let own_address = signer(config, parts)?.map(|signer| signer.address());
+    let peers: Vec<_> = auth.peer_addresses.iter().copied().chain(own_address).collect();
     let authenticator = auth.enabled.then(|| {
-        let validator = parts.validator.clone().unwrap_or_else(|| Arc::new(JwsValidator::new(&auth)));
+        // Peers sign the queries of a route, and the SET statements that they repeat.
+        let built_in = || peers.iter().copied().fold(JwsValidator::new(&auth), JwsValidator::also_allowing);
+        let validator = parts.validator.clone().unwrap_or_else(|| Arc::new(built_in()));
         Authenticator::new(&auth, validator, parts.signer.as_ref().map(|signer| signer.address()))
     });
 
@@ -42,7 +46,6 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
         config.credential_replace_enabled.unwrap_or(managed.is_some() || clients_are_authenticated);
     let service_login = managed.or_else(|| config.upstream_auth.clone().map(shared));
 
-    let own_address = signer(config, parts)?.map(|signer| signer.address());
     Ok(Rules {
         session: config.session_settings(),
         log: config.query_log_settings(),
@@ -54,9 +57,9 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
             proxies: config.proxy_protocol.trusted_networks.clone(),
         },
         authenticator,
-        replace_logins: replace_logins && service_login.is_some(),
+        replace_logins: replace_logins && service_login.is_some() && !config.sidecar.mode,
         service_login,
-        relay_verifier: PeerVerifier::new(auth.peer_addresses.iter().copied().chain(own_address).collect()),
+        relay_verifier: PeerVerifier::new(peers),
         peer_token_ttl: config.peer_token_ttl,
         concurrency: config.concurrency_limit.clone(),
     })

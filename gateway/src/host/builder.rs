@@ -76,6 +76,12 @@ pub struct Builder {
     parts: Parts,
 }
 
+impl std::fmt::Debug for Builder {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Builder").finish_non_exhaustive()
+    }
+}
+
 impl Builder {
     pub(super) fn new(config: Config) -> Self {
         Self { config, parts: Parts::default() }

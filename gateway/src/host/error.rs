@@ -35,6 +35,7 @@ pub enum Error {
     AlreadyRunning,
     /// An actor kept failing, so the gateway has stopped.
     #[error("{0}")]
+    #[non_exhaustive]
     Failed(String),
 }
 

@@ -62,7 +62,8 @@ impl Gateway {
     }
 
     /// Binds `listen` and serves until `shutdown` resolves, then drains within `shutdown_timeout`.
-    /// When it returns, every port and thread is released. It needs a tokio runtime, of any kind.
+    /// When it returns, every port and thread is released, and it may be called again. Dropping the future
+    /// stops the gateway without a drain. It needs a tokio runtime, of any kind, with I/O and timers.
     pub async fn run(&self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         life::live(self, None, Succession::Off, shutdown).await
     }
@@ -87,12 +88,13 @@ impl Gateway {
         life::live(self, None, succession, shutdown).await
     }
 
-    /// The address of the client port, once it is bound.
+    /// The address of the client port, from when it is bound until the run ends.
     pub fn local_addr(&self) -> Option<SocketAddr> {
         *self.0.address.borrow()
     }
 
     /// Waits until the client port is bound. Connections made from then on are served.
+    /// If the run fails to start, this never resolves, so wait for the two together.
     pub async fn bound(&self) -> SocketAddr {
         let mut address = self.0.address.subscribe();
         loop {

@@ -45,13 +45,13 @@ pub(crate) enum TokenError {
     Unrecoverable,
     #[error("token issued in the future")]
     FromTheFuture,
-    #[error("token expired: age {age}s exceeds max {max}s")]
+    #[error("token expired: age {age}s exceeds max {max}s (auth.max_token_age)")]
     TooOld { age: u64, max: u64 },
     #[error("token expired {0}s ago")]
     Expired(i64),
     #[error("query hash mismatch: expected {expected}, got {got}")]
     OtherQuery { expected: String, got: Excerpt },
-    #[error("address {0} not in allowlist")]
+    #[error("address {0} not in allowlist (auth.allowed_addresses)")]
     NotAllowed(Address),
     #[error("not a peer token: it needs an exp claim and the purpose peer-relay")]
     NotForPeers,
