@@ -113,6 +113,12 @@ pub(crate) enum GateError {
     TooMany { what: &'static str, key: &'static str, limit: usize },
     #[error("the gateway is shutting down, and the time to finish ran out (shutdown_timeout)")]
     ShuttingDown,
+    #[error("the query was cancelled by an administrator; if it writes, part or all of that may be done")]
+    Killed,
+    #[error("the session was closed by an administrator")]
+    Dismissed,
+    #[error("the pool is paused, and was not resumed within {waited:?} (pool.wait_timeout)")]
+    Paused { waited: Duration },
     #[error("internal error: {0}")]
     Internal(String),
 }
@@ -143,13 +149,16 @@ impl GateError {
             Self::OutcomeUnknown { .. } => code::UNKNOWN_STATUS_OF_INSERT,
             Self::StateLost { .. } => code::SESSION_NOT_FOUND,
             Self::PoolFull { .. } | Self::TooMany { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
-            Self::ShuttingDown => code::ABORTED,
+            Self::ShuttingDown | Self::Dismissed => code::ABORTED,
+            Self::Killed => code::QUERY_WAS_CANCELLED,
+            Self::Paused { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
             Self::Internal(_) => code::UNKNOWN_EXCEPTION,
         }
     }
 
     pub fn fault(&self) -> Fault {
         match self {
+            Self::Killed | Self::Dismissed | Self::Paused { .. } => Fault::Gateway,
             Self::Server(exception) if !is_unreachable(exception) => Fault::Client,
             Self::Protocol(_)
             | Self::Unsupported(_)

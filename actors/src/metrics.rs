@@ -33,6 +33,16 @@ pub(crate) struct PoolMetrics {
     pub wait_seconds: Histogram,
 }
 
+/// What administrators have switched, and what needs one.
+pub(crate) struct AdminMetrics {
+    pub draining: IntGauge,
+    pub conflicts: IntGauge,
+    pub paused: IntGaugeVec,
+    pub held: IntGaugeVec,
+    pub enabled: IntGaugeVec,
+    pub max_open: IntGaugeVec,
+}
+
 /// Counts of packets by their code.
 pub(crate) struct PacketCounters(Vec<Option<IntCounter>>);
 
@@ -73,6 +83,7 @@ pub(crate) struct Metrics {
     failures: IntCounterVec,
     pub rebinds: IntCounterVec,
     pub network_state_staleness: Gauge,
+    pub admin: AdminMetrics,
     pub actors: ActorMetrics,
     pub pool: PoolMetrics,
 }
@@ -135,6 +146,7 @@ impl Metrics {
             network_state_staleness: own.add(Gauge::with_opts(
                 own.opts("network_state_staleness_seconds", "How long network state has been unreadable."),
             )?)?,
+            admin: AdminMetrics::new(&own)?,
             actors: ActorMetrics {
                 running: own.gauges("actors", "Running actors.", &["kind"])?,
                 panics: own.counters("actor_panics_total", "Panics that were survived.", &["kind"])?,
@@ -190,6 +202,21 @@ impl PoolMetrics {
                 "Waits for a full pool.",
                 &QUERY_SECONDS_BUCKETS,
             )?,
+        })
+    }
+}
+
+impl AdminMetrics {
+    fn new(own: &Family<'_>) -> Result<Self> {
+        let gauge = |name, help| own.add(IntGauge::with_opts(own.opts(name, help))?);
+        let replica = ["group", "replica"];
+        Ok(Self {
+            draining: gauge("draining", "1 while the node is drained or shutting down.")?,
+            conflicts: gauge("placement_conflicts", "Databases that several indexers claim.")?,
+            paused: own.gauges("pool_paused", "1 while a pool is paused.", &["group"])?,
+            held: own.gauges("pool_held", "Logins and queries that wait for a pause to end.", &["group"])?,
+            enabled: own.gauges("replica_enabled", "0 while a replica is disabled.", &replica)?,
+            max_open: own.gauges("pool_max_open", "The limit on a replica's connections.", &replica)?,
         })
     }
 }

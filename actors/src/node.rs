@@ -1,5 +1,7 @@
 //! A running node: its threads, its actors, and the handle by which its host steers it.
 
+mod admin;
+
 use std::io;
 use std::net::TcpListener;
 use std::num::NonZero;
@@ -15,6 +17,7 @@ use prometheus::Registry;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
+pub use self::admin::PoolStatus;
 use crate::chore::Chore;
 use crate::cluster::{
     Advertise, Cluster, GossipParts, IndexerId, Membership, NetworkState, NetworkStateStatus, StopGossip,
@@ -23,7 +26,7 @@ use crate::listener::{ClosePort, Listener, Port};
 use crate::metrics::Metrics;
 use crate::peer::{CloseCalls, ClusterTrust, InternalPort, PeerLinks};
 use crate::pool::{Pool, ProbeNow, ReplicaStatus, ShardPool};
-use crate::registry::{Broadcast, ListSessions, SessionInfo, SessionRegistry, SessionTable};
+use crate::registry::{Broadcast, SessionRegistry, SessionTable};
 use crate::rules::Rules;
 use crate::session::Order;
 use crate::shared::{Phase, Shared, Sidecar};
@@ -97,6 +100,9 @@ impl Node {
             node_id: parts.id,
             rules: ArcSwap::from_pointee(rules),
             phase: watch::Sender::new(Phase::Starting),
+            is_drained: Default::default(),
+            history: Default::default(),
+            admin_desk: Default::default(),
             sessions: SessionTable::new(metrics.active_connections.clone()),
             metrics,
             supervisor: Arc::clone(&supervisor),
@@ -292,11 +298,6 @@ impl Node {
         self.shared.cluster.network_state()
     }
 
-    /// All sessions, oldest first, or `None` if the registry restarted under the request.
-    pub async fn sessions(&self) -> Option<Vec<SessionInfo>> {
-        self.registry.send(ListSessions).await.ok()
-    }
-
     pub fn totals(&self) -> Totals {
         let metrics = &self.shared.metrics;
         Totals {
@@ -312,6 +313,7 @@ impl Node {
     /// Brings the gauges up to date. Call it before gathering metrics.
     pub fn refresh_gauges(&self) {
         self.shared.pool.refresh_gauges();
+        self.refresh_admin_gauges();
         let staleness = self.network_state().map_or(0.0, |status| status.staleness_seconds);
         self.shared.metrics.network_state_staleness.set(staleness);
     }

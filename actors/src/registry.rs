@@ -3,6 +3,10 @@
 //! A session writes its own entry and takes it out when it ends, so a query costs the registry nothing,
 //! and a registry that restarts loses no session.
 
+mod cancel;
+mod listing;
+mod orders;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,21 +16,23 @@ use actix::{Actor, Addr, Context, Handler, Message, MessageResult, Supervised};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::time::Instant;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
+use self::cancel::Cancellation;
+pub use self::listing::{SessionFilter, SessionInfo, SessionList};
+pub use self::orders::KillOutcome;
+use crate::history::Clock;
 use crate::pipeline::SessionKind;
 use crate::session::{Order, Session};
 use crate::shared::Shared;
 use crate::supervision::child;
 
-/// How much of a query the admin API shows.
-const SHOWN_QUERY_BYTES: usize = 4096;
-
 /// What a session is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum SessionState {
     Handshake,
@@ -34,29 +40,6 @@ pub enum SessionState {
     /// Its query waits for admission or for a connection.
     Waiting,
     Running,
-}
-
-/// A session as `/admin/sessions` shows it.
-#[derive(Clone, Debug, Serialize)]
-pub struct SessionInfo {
-    pub id: Uuid,
-    pub node: String,
-    pub protocol: &'static str,
-    pub kind: SessionKind,
-    pub client: SocketAddr,
-    pub user: String,
-    pub database: String,
-    pub state: SessionState,
-    /// The replica or gateway that runs its query, or ran its last one.
-    pub upstream: Option<String>,
-    pub query: Option<String>,
-    pub query_id: Option<String>,
-    pub query_age_seconds: Option<f64>,
-    /// The state that ties it to one connection.
-    pub pinned_by: Option<&'static str>,
-    pub age_seconds: f64,
-    pub bytes_from_client: u64,
-    pub bytes_to_client: u64,
 }
 
 #[derive(Clone)]
@@ -88,31 +71,7 @@ pub(crate) struct SessionEntry {
     pub bytes_from_client: AtomicU64,
     pub bytes_to_client: AtomicU64,
     pub address: OnceLock<Addr<Session>>,
-}
-
-impl SessionEntry {
-    fn info(&self, node: &str) -> SessionInfo {
-        let Status { kind, client, user, database, state, upstream, query, pinned_by } =
-            self.status.lock().clone();
-        SessionInfo {
-            id: self.id,
-            node: node.to_owned(),
-            protocol: "native",
-            kind,
-            client,
-            user,
-            database,
-            state,
-            upstream: upstream.map(|name| name.to_string()),
-            query: query.as_ref().map(|query| housegate_sql::redact(&query.sql, SHOWN_QUERY_BYTES)),
-            query_id: query.as_ref().map(|query| String::from_utf8_lossy(&query.id).into_owned()),
-            query_age_seconds: query.map(|query| query.started.elapsed().as_secs_f64()),
-            pinned_by,
-            age_seconds: self.opened.elapsed().as_secs_f64(),
-            bytes_from_client: self.bytes_from_client.load(Relaxed),
-            bytes_to_client: self.bytes_to_client.load(Relaxed),
-        }
-    }
+    pub cancellation: Cancellation,
 }
 
 /// The entries of all open sessions.
@@ -121,6 +80,7 @@ pub(crate) struct SessionTable {
     next_number: AtomicU64,
     emptied: Notify,
     open: IntGauge,
+    pub clock: Clock,
 }
 
 impl SessionTable {
@@ -130,6 +90,7 @@ impl SessionTable {
             next_number: AtomicU64::new(0),
             emptied: Notify::new(),
             open,
+            clock: Clock::start(),
         })
     }
 
@@ -151,6 +112,7 @@ impl SessionTable {
             bytes_from_client: AtomicU64::new(0),
             bytes_to_client: AtomicU64::new(0),
             address: OnceLock::new(),
+            cancellation: Cancellation::default(),
         });
         self.entries.lock().insert(entry.number, Arc::clone(&entry));
         self.open.inc();
@@ -212,18 +174,16 @@ impl Actor for SessionRegistry {
 
 impl Supervised for SessionRegistry {}
 
-/// Asks for all sessions, oldest first.
+/// Asks for a page of sessions.
 #[derive(Message)]
-#[rtype(result = "Vec<SessionInfo>")]
-pub(crate) struct ListSessions;
+#[rtype(result = "SessionList")]
+pub(crate) struct ListSessions(pub SessionFilter);
 
 impl Handler<ListSessions> for SessionRegistry {
     type Result = MessageResult<ListSessions>;
 
-    fn handle(&mut self, _: ListSessions, _: &mut Context<Self>) -> Self::Result {
-        MessageResult(
-            self.shared.sessions.snapshot().iter().map(|entry| entry.info(&self.shared.node_id)).collect(),
-        )
+    fn handle(&mut self, ListSessions(filter): ListSessions, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(self.shared.sessions.list(&self.shared.node_id, &filter))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What all actors of one node share.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use actix::{Addr, Supervised};
@@ -9,8 +10,9 @@ use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
 use crate::cluster::Cluster;
+use crate::history::History;
 use crate::metrics::Metrics;
-use crate::peer::{ClusterTrust, InternalPort, PeerLinks};
+use crate::peer::{AdminDesk, ClusterTrust, InternalPort, PeerLinks};
 use crate::pool::Pool;
 use crate::registry::SessionTable;
 use crate::rules::Rules;
@@ -42,6 +44,10 @@ pub(crate) struct Shared {
     pub node_id: String,
     pub rules: ArcSwap<Rules>,
     pub phase: watch::Sender<Phase>,
+    /// An administrator has taken the node out of service, which unlike a phase can be undone.
+    pub is_drained: AtomicBool,
+    pub history: History,
+    pub admin_desk: AdminDesk,
     pub metrics: Metrics,
     pub supervisor: Arc<Supervisor>,
     pub sessions: Arc<SessionTable>,
@@ -81,5 +87,15 @@ impl Shared {
 
     pub fn phase(&self) -> Phase {
         *self.phase.borrow()
+    }
+
+    /// Whether load balancers and peers should send it no new session.
+    pub fn is_draining(&self) -> bool {
+        self.is_drained.load(Relaxed) || self.phase() >= Phase::Leaving
+    }
+
+    /// Whether sessions end wherever they lose nothing by it.
+    pub fn sheds_sessions(&self) -> bool {
+        self.is_drained.load(Relaxed) || self.phase() == Phase::Draining
     }
 }

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::discovery::Discovery;
 use crate::settings::HostPort;
-use crate::shared::{Phase, Shared};
+use crate::shared::Shared;
 use crate::supervision::child;
 
 /// How often ClickHouse is asked for its databases when no DDL has passed through.
@@ -121,7 +121,7 @@ async fn take_part(
             .lowest_revision()
             .map(|revision| revision.0.min(shared.rules().session.max_revision)),
         has_clickhouse: shared.pool.has_replicas(),
-        draining: shared.phase() >= Phase::Leaving,
+        draining: shared.is_draining(),
         databases: Arc::clone(databases),
     };
     let config = GossipConfig {

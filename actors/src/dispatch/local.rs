@@ -19,9 +19,13 @@ impl Dispatcher {
         errand: &Errand<'_>,
         tried: &mut Tried,
     ) -> Result<Lease, GateError> {
-        let no_replica =
-            || GateError::NoNode(format!("node {} has no ClickHouse of its own", errand.shared.node_id));
+        let no_replica = || {
+            let lack =
+                if errand.shared.pool.has_replicas() { "enabled replica" } else { "ClickHouse of its own" };
+            GateError::NoNode(format!("node {} has no {lack}", errand.shared.node_id))
+        };
         let group = errand.rules.group.as_ref().ok_or_else(no_replica)?;
+        errand.shared.pool.pause.pass(&group.pool).await?;
         let (strategy, write) = (group.routing.strategy, !errand.is_repeatable());
         // A replica that lost a query gets another chance, but only when the others have had theirs.
         let mut lost_on = tried.replicas.len();

@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tonic::{Request, Response, Status};
 
+use super::ClusterTrust;
 use crate::net::Stream;
 use crate::shared::{Phase, Shared};
 use crate::supervision::child;
@@ -69,7 +70,7 @@ impl Handler<Rebind> for InternalPort {
 
     fn handle(&mut self, Rebind(request): Rebind, _: &mut Context<Self>) -> Self::Result {
         let refuse = |refusal: Refusal| MessageResult(Outcome::Refusal(refusal.into()));
-        if self.shared.phase() >= Phase::Leaving {
+        if self.shared.is_draining() {
             return refuse(Refusal::Draining);
         }
         if self.tickets.len() >= MAX_TICKETS {
@@ -164,9 +165,9 @@ struct Calls {
     is_peer: Arc<AtomicBool>,
 }
 
-#[tonic::async_trait]
-impl Peer for Calls {
-    async fn rebind_to_peer(&self, call: Request<Sealed>) -> Result<Response<Sealed>, Status> {
+impl Calls {
+    /// The keys to open a call with, if its token is a peer's.
+    fn admit(&self, call: &Request<Sealed>) -> Result<&ClusterTrust, Status> {
         let trust =
             self.shared.trust.as_ref().ok_or_else(|| Status::unimplemented("this node does not gossip"))?;
         let token = call
@@ -179,6 +180,22 @@ impl Peer for Calls {
             .verifier
             .verify(token, &audience, SystemTime::now())
             .map_err(|error| Status::unauthenticated(error.to_string()))?;
+        Ok(trust)
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Calls {
+    async fn administer(&self, call: Request<Sealed>) -> Result<Response<Sealed>, Status> {
+        let trust = self.admit(&call)?;
+        let request = trust.admin_requests.open(call.get_ref())?;
+        self.is_peer.store(true, Relaxed);
+        let reply = self.shared.admin_desk.answer(&self.shared, request).await?;
+        Ok(Response::new(trust.admin_replies.seal(&reply)))
+    }
+
+    async fn rebind_to_peer(&self, call: Request<Sealed>) -> Result<Response<Sealed>, Status> {
+        let trust = self.admit(&call)?;
         let request: RebindRequest = trust.requests.open(call.get_ref())?;
         self.is_peer.store(true, Relaxed);
 

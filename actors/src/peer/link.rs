@@ -75,7 +75,7 @@ impl PeerLink {
         Self { shared, peer, endpoint, client: None, token: None }
     }
 
-    fn token(&mut self, signer: &dyn Signer) -> Result<Secret, String> {
+    pub(super) fn token(&mut self, signer: &dyn Signer) -> Result<Secret, String> {
         if let Some((token, _)) = self.token.as_ref().filter(|(_, renewal)| Instant::now() < *renewal) {
             return Ok(token.clone());
         }
@@ -87,7 +87,7 @@ impl PeerLink {
     }
 
     /// The channel connects when first used, and again whenever its connection breaks.
-    fn client(&mut self) -> PeerClient<Channel> {
+    pub(super) fn client(&mut self) -> PeerClient<Channel> {
         let (shared, endpoint) = (Arc::clone(&self.shared), Arc::clone(&self.endpoint));
         let connect = move |_| {
             let (rules, endpoint) = (shared.rules(), Arc::clone(&endpoint));
@@ -205,7 +205,7 @@ async fn call(
 }
 
 /// The innermost cause, which for a transport error is the telling one.
-fn describe(status: Status) -> String {
+pub(super) fn describe(status: Status) -> String {
     let causes = std::iter::successors(std::error::Error::source(&status), |error| error.source());
     causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string)
 }

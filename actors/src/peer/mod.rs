@@ -4,10 +4,13 @@
 //! client's login travels sealed in that call, and the answer is a ticket for one native connection to
 //! the same port. A peer that does not gossip is dialled with a peer token alone, as the Go proxy does.
 
+mod admin;
 mod internal_port;
 mod link;
 mod trust;
 
+pub use admin::{AdminAnswer, AdminCall, IncomingCall, MAX_ADMIN_REPLY_BYTES};
+pub(crate) use admin::{AdminDesk, ask_peer};
 pub(crate) use internal_port::{CloseCalls, InternalPort, Redeem, ServeCalls};
 pub(crate) use link::{PeerLinks, RebindToPeer, Rebound};
 pub(crate) use trust::ClusterTrust;

@@ -15,6 +15,8 @@ pub(crate) struct ClusterTrust {
     pub verifier: PeerVerifier,
     pub requests: Channel,
     pub replies: Channel,
+    pub admin_requests: Channel,
+    pub admin_replies: Channel,
 }
 
 impl ClusterTrust {
@@ -25,6 +27,8 @@ impl ClusterTrust {
             signer: Arc::new(signer),
             requests: Channel(key.sealer("peer request")),
             replies: Channel(key.sealer("peer reply")),
+            admin_requests: Channel(key.sealer("admin request")),
+            admin_replies: Channel(key.sealer("admin reply")),
         }
     }
 }

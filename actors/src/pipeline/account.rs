@@ -7,6 +7,7 @@ use housegate_sql::{Statement, redact};
 
 use super::{Decision, Request};
 use crate::error::{GateError, code};
+use crate::history::Ended;
 use crate::rules::Rules;
 use crate::shared::Shared;
 
@@ -96,6 +97,18 @@ pub(crate) fn account(
             Some(error.code())
         }
     };
+    shared.history.record(&Ended {
+        kind: request.caller.kind,
+        client: request.caller.address,
+        user: &request.caller.user,
+        database: request.database,
+        upstream,
+        id: request.id,
+        sql: request.sql,
+        took,
+        code,
+        error: outcome.as_ref().err(),
+    });
     if rules.log.queries {
         tracing::info!(
             client = %request.caller.address,

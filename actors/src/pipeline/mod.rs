@@ -29,7 +29,7 @@ use crate::settings::HostPort;
 use crate::shared::Shared;
 
 /// How a session came to this node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SessionKind {
     /// A client, or a sidecar on its behalf.

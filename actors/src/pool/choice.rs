@@ -47,6 +47,7 @@ impl Pool {
     ) -> Option<Arc<Replica>> {
         let members = self.members.load();
         if let ([only], []) = (members.as_slice(), tried)
+            && only.replica.is_enabled()
             && affinity.home.as_ref().is_some_and(|home| home.0.id == only.replica.id)
         {
             return Some(Arc::clone(&only.replica));
@@ -113,11 +114,12 @@ impl Pool {
     }
 }
 
-/// The members that share the best rank: healthy before unhealthy, then writable, then not a backup.
+/// The enabled members that share the best rank: healthy before unhealthy, then writable, then not a backup.
 fn fittest<'a>(members: impl Iterator<Item = &'a Member>, write: bool) -> Vec<&'a Member> {
     let rank = |member: &Member| {
         (!member.replica.is_healthy(), write && !member.replica.is_writable(), member.is_backup)
     };
+    let members = members.filter(|member| member.replica.is_enabled());
     let ranked: Vec<_> = members.map(|member| (rank(member), member)).collect();
     let best = ranked.iter().map(|(rank, _)| *rank).min();
     ranked.into_iter().filter(|(rank, _)| Some(*rank) == best).map(|(_, member)| member).collect()

@@ -8,6 +8,7 @@ mod actor;
 mod choice;
 mod lease;
 mod ledger;
+mod pause;
 mod probe;
 mod replica;
 
@@ -21,6 +22,7 @@ pub(crate) use actor::{ProbeNow, ShardPool};
 pub(crate) use choice::Affinity;
 pub(crate) use lease::{Pooled, Wanted};
 pub(crate) use ledger::Owner;
+pub use pause::PoolRefusal;
 pub(crate) use replica::Replica;
 pub use replica::ReplicaStatus;
 
@@ -41,6 +43,7 @@ pub(crate) struct Pool {
     turn: AtomicUsize,
     next_replica_id: AtomicU64,
     metrics: PoolMetrics,
+    pub pause: pause::Pause,
 }
 
 impl Pool {
@@ -50,6 +53,7 @@ impl Pool {
             turn: AtomicUsize::new(0),
             next_replica_id: AtomicU64::new(0),
             metrics,
+            pause: Default::default(),
         }
     }
 
@@ -95,6 +99,7 @@ impl Pool {
         self.members
             .load()
             .iter()
+            .filter(|member| member.replica.is_enabled())
             .any(|member| member.replica.id != replica.id && member.replica.is_healthy())
     }
 

@@ -15,10 +15,12 @@ use crate::net::Endpoint;
 use crate::settings::{GroupSettings, HealthCheckSettings, ReplicaSettings};
 
 /// A replica as `/health` shows it.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct ReplicaStatus {
     pub group: String,
     pub address: String,
+    /// False while an administrator has taken it out.
+    pub enabled: bool,
     pub healthy: bool,
     pub writable: bool,
     pub idle: usize,
@@ -44,6 +46,7 @@ pub(crate) struct Replica {
     pub(super) ledger: Arc<Ledger>,
     health: Mutex<Health>,
     writable: AtomicBool,
+    pub(super) enabled: AtomicBool,
     /// Zero until a Hello has been seen.
     revision: AtomicU64,
     /// Sessions whose home this replica is.
@@ -68,6 +71,7 @@ impl Replica {
             ledger: Arc::default(),
             health: Mutex::default(),
             writable: AtomicBool::new(true),
+            enabled: AtomicBool::new(true),
             revision: AtomicU64::new(0),
             sessions: AtomicUsize::new(0),
             leases: metrics.leases.with_label_values(&labels),
@@ -82,6 +86,10 @@ impl Replica {
 
     pub(super) fn configure(&self, group: &GroupSettings) {
         self.ledger.configure(&group.pool, &group.shard.settings);
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.enabled.load(Relaxed)
     }
 
     pub fn is_healthy(&self) -> bool {
@@ -146,6 +154,7 @@ impl Replica {
         ReplicaStatus {
             group: self.group.clone(),
             address: self.name.to_string(),
+            enabled: self.is_enabled(),
             healthy: self.is_healthy(),
             writable: self.is_writable(),
             idle: counts.idle,

@@ -55,6 +55,8 @@ pub(super) struct Answer {
     /// The bytes cannot be walked, and all pass as they come.
     pub is_raw: bool,
     pub end: Option<End>,
+    /// The query is being given up, so nothing after the packet under way is cleared.
+    pub stops_between_packets: bool,
 }
 
 impl Answer {
@@ -71,6 +73,7 @@ impl Answer {
             has_header: false,
             is_raw: false,
             end: None,
+            stops_between_packets: false,
         }
     }
 
@@ -83,6 +86,9 @@ impl Answer {
                     if let Some(packet) = step.packet {
                         metrics.server_packets.count(packet.code);
                         self.finish_packet(packet)?;
+                        if self.stops_between_packets {
+                            break;
+                        }
                     }
                 }
                 Err(error) if error.is_opaque() => {

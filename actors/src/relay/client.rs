@@ -45,7 +45,7 @@ pub(crate) struct Client {
     /// Part of a packet has gone out, so an exception would be read as more of it.
     pub is_mid_packet: bool,
     shared: Arc<Shared>,
-    entry: Arc<SessionEntry>,
+    pub(super) entry: Arc<SessionEntry>,
     revision: Revision,
     walker: PacketWalker,
     /// How much of `input` belongs to the current query, and may go upstream.

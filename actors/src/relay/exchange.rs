@@ -1,5 +1,7 @@
 //! One attempt at one query: both directions, polled together until the query is over.
 
+mod cancel;
+
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -8,6 +10,7 @@ use housegate_proto::Exception;
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
+pub(crate) use self::cancel::CANCEL_GRACE;
 use super::Reuse;
 use super::answer::{Answer, Delivery, End};
 use super::client::{Client, Sending, stalled};
@@ -43,13 +46,21 @@ pub(crate) struct Terms {
 pub(crate) struct Finished {
     pub ending: Ending,
     pub reuse: Reuse,
-    buffer: Buffer,
-    unsent: usize,
+    last: LastBytes,
+}
+
+enum LastBytes {
+    /// So many at the start of the buffer.
+    Relayed(Buffer, usize),
+    Made(Vec<u8>),
 }
 
 impl Finished {
     pub fn last_bytes(&self) -> &[u8] {
-        &self.buffer.bytes()[..self.unsent]
+        match &self.last {
+            LastBytes::Relayed(buffer, unsent) => &buffer.bytes()[..*unsent],
+            LastBytes::Made(bytes) => bytes,
+        }
     }
 }
 
@@ -82,6 +93,8 @@ pub(crate) struct Exchange<'a> {
     unflushed: Unflushed,
     /// Writing upstream failed. What it said before that is still read.
     is_upstream_deaf: bool,
+    /// For an administrator, not for the client.
+    has_sent_cancel: bool,
     hold_until: Option<Instant>,
     has_moved: bool,
     last_moved: Instant,
@@ -111,6 +124,7 @@ impl<'a> Exchange<'a> {
             answer,
             unflushed: Unflushed::default(),
             is_upstream_deaf: false,
+            has_sent_cancel: false,
             hold_until: None,
             has_moved: false,
             last_moved: now,
@@ -122,6 +136,9 @@ impl<'a> Exchange<'a> {
         self.take_client_bytes().map_err(Break::Client)?;
         std::future::poll_fn(|cx| self.poll(alarm, cx)).await?;
         self.lease.connection.last_heard = Instant::now();
+        if let Some(finished) = self.cut_short() {
+            return Ok(finished);
+        }
         let reuse = self.reuse();
         let ending = match self.answer.end {
             None => Ending::Unseen,
@@ -137,11 +154,12 @@ impl<'a> Exchange<'a> {
             self.client.resume_walking();
         }
         *self.delivery = self.answer.delivery;
-        Ok(Finished { ending, reuse, buffer: self.answer.buffer, unsent: self.answer.cleared })
+        Ok(Finished { ending, reuse, last: LastBytes::Relayed(self.answer.buffer, self.answer.cleared) })
     }
 
     fn poll(&mut self, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<Result<(), Break>> {
         loop {
+            self.heed_cancellation()?;
             let moved_up = self.pump_up(cx).map_err(Break::Client)?;
             if self.is_over()? {
                 return Poll::Ready(Ok(()));

@@ -9,7 +9,7 @@ mod exchange;
 
 pub(crate) use answer::Delivery;
 pub(crate) use client::{Client, Incoming};
-pub(crate) use exchange::{Break, Exchange, Finished, Terms};
+pub(crate) use exchange::{Break, CANCEL_GRACE, Exchange, Finished, Terms};
 
 /// What may be done with an upstream connection after a query, from most to least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -15,7 +15,7 @@ use crate::pipeline::{Caller, SessionKind, place};
 use crate::registry::SessionEntry;
 use crate::relay::{Client, Incoming, Reuse};
 use crate::rules::Rules;
-use crate::shared::{Phase, Shared};
+use crate::shared::Shared;
 use crate::upstream::ConnectionError;
 
 /// A client that has just had its Hello or Pong is about to send a query, and would take a close for
@@ -72,8 +72,7 @@ impl Conversation {
 
     /// Whether the session is to end at the next chance: it is too old, or the node drains and it holds nothing.
     fn should_end(&self, rules: &Rules, now: Instant) -> bool {
-        now >= self.end_of_life(rules)
-            || self.shared.phase() == Phase::Draining && !self.dispatcher.holds_state()
+        now >= self.end_of_life(rules) || self.shared.sheds_sessions() && !self.dispatcher.holds_state()
     }
 
     fn end_of_life(&self, rules: &Rules) -> Instant {

@@ -90,10 +90,12 @@ impl Actor for Session {
 #[derive(Clone, Copy, Message)]
 #[rtype(result = "()")]
 pub(crate) enum Order {
-    /// The node drains, or has new timeouts: see whether it is time to end.
+    /// The node drains, has new timeouts or has cancelled the query: see whether it is time to end.
     Reconsider,
     /// End now.
     Close,
+    /// End now, because an administrator says so.
+    Dismiss,
 }
 
 impl Handler<Order> for Session {
@@ -103,6 +105,10 @@ impl Handler<Order> for Session {
         match order {
             // The message has woken the session's work, which reads the node's phase and rules for itself.
             Order::Reconsider => {}
+            Order::Dismiss => {
+                self.remains.farewell.set(Some(GateError::Dismissed.into()));
+                ctx.stop();
+            }
             Order::Close => {
                 self.remains.farewell.set(Some(GateError::ShuttingDown.into()));
                 ctx.stop();

@@ -66,6 +66,7 @@ impl Conversation {
             (status.state, status.query, status.pinned_by) =
                 (SessionState::Idle, None, dispatcher.state.pinned_by);
             status.database.clone_from(&dispatcher.state.database);
+            entry.cancellation.settle();
         }
 
         let patience = rules.session.stalled_client_timeout;
@@ -195,6 +196,7 @@ impl Run<'_> {
         let may_give_up = self.dispatcher.state.pinned_by.is_none();
         tokio::select! {
             biased;
+            error = self.entry.cancellation.heeded(), if may_give_up => Err(error),
             lease = self.dispatcher.acquire(errand, tried) => lease,
             error = self.client.interruption(), if may_give_up => Err(error),
         }

@@ -5,8 +5,9 @@
 
 #[cfg(feature = "crash-actors")]
 pub(crate) mod crash;
+mod tree;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,9 +15,11 @@ use std::time::Duration;
 use actix::dev::{ContextFut, channel};
 use actix::{Actor, Addr, ArbiterHandle, Context, Supervised};
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+pub use self::tree::ActorStatus;
 use crate::metrics::ActorMetrics;
 
 const RESTART_BUDGET: usize = 8;
@@ -77,6 +80,8 @@ pub(crate) struct Supervisor {
     /// Where long-lived actors run, away from the relays.
     control: ArbiterHandle,
     metrics: ActorMetrics,
+    /// When and why an actor of each kind last panicked.
+    last_panics: Mutex<HashMap<&'static str, (Instant, String)>>,
     spent: watch::Sender<Option<BudgetSpent>>,
     #[cfg(feature = "crash-actors")]
     pub victims: crash::Victims,
@@ -87,6 +92,7 @@ impl Supervisor {
         Arc::new(Self {
             control,
             metrics,
+            last_panics: Mutex::default(),
             spent: watch::Sender::new(None),
             #[cfg(feature = "crash-actors")]
             victims: crash::Victims::default(),
@@ -99,6 +105,7 @@ impl Supervisor {
         self: &Arc<Self>,
         build: impl FnOnce() -> A + Send + 'static,
     ) -> Addr<A> {
+        self.announce(A::KIND);
         let (sender, receiver) = channel::channel(MAILBOX_CAPACITY);
         let address = Addr::new(sender);
         #[cfg(feature = "crash-actors")]
@@ -151,6 +158,7 @@ impl Supervisor {
         let cause =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         tracing::error!(actor = A::KIND, cause, "actor panicked");
+        self.last_panics.lock().insert(A::KIND, (Instant::now(), cause.unwrap_or_default().to_owned()));
         self.metrics.panics.with_label_values(&[A::KIND]).inc();
         Exit::Panicked
     }

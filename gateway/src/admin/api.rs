@@ -22,8 +22,8 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
 }
 
 async fn sessions(State(node): State<Arc<Node>>) -> Response {
-    match node.sessions().await {
-        Some(sessions) => Json(json!({ "sessions": sessions })).into_response(),
+    match node.sessions(housegate_actors::SessionFilter { limit: usize::MAX, ..Default::default() }).await {
+        Some(sessions) => Json(json!({ "sessions": sessions.sessions })).into_response(),
         None => refusal(StatusCode::SERVICE_UNAVAILABLE, "the session registry is restarting; ask again"),
     }
 }

@@ -1,0 +1,63 @@
+//! An administrator's request to cancel a session's query, and what came of it.
+//!
+//! The request is made and settled under the lock of the session's status, so it never outlives its query.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::error::GateError;
+
+struct Request {
+    since: Instant,
+    is_heeded: bool,
+    /// Gets `is_heeded` when the query ends.
+    outcome: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+pub(crate) struct Cancellation {
+    /// All that a query reads unless it is cancelled.
+    is_asked: AtomicBool,
+    request: Mutex<Option<Request>>,
+}
+
+impl Cancellation {
+    /// The receiver learns whether the query was cut short, or closes if the session ends first.
+    pub(super) fn ask(&self) -> watch::Receiver<bool> {
+        let mut request = self.request.lock();
+        self.is_asked.store(true, Relaxed);
+        let first = || Request { since: Instant::now(), is_heeded: false, outcome: Default::default() };
+        request.get_or_insert_with(first).outcome.subscribe()
+    }
+
+    pub fn asked_at(&self) -> Option<Instant> {
+        self.is_asked.load(Relaxed).then(|| Some(self.request.lock().as_ref()?.since))?
+    }
+
+    /// Notes that the query ends because of the request, with this error.
+    pub fn heed(&self) -> GateError {
+        if let Some(request) = &mut *self.request.lock() {
+            request.is_heeded = true;
+        }
+        GateError::Killed
+    }
+
+    /// Resolves once it is asked. It needs no waker: whoever asks also sends the session an order.
+    pub async fn heeded(&self) -> GateError {
+        std::future::poll_fn(|_| self.asked_at().map_or(Poll::Pending, |_| Poll::Ready(self.heed()))).await
+    }
+
+    /// Call it when a query ends.
+    pub fn settle(&self) {
+        if self.is_asked.load(Relaxed) {
+            self.is_asked.store(false, Relaxed);
+            if let Some(request) = self.request.lock().take() {
+                request.outcome.send_replace(request.is_heeded);
+            }
+        }
+    }
+}
