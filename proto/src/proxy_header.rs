@@ -30,11 +30,14 @@ impl ProxyPreamble {
         if input.len() <= signature.len() {
             return Self::Incomplete;
         }
+        let has_line_ended = signature == SIGNATURES[0] && input.contains(&b'\n');
         match ProxyHeader::parse(input, ParseConfig { include_tlvs: false, ..ParseConfig::default() }) {
             Ok((header, length)) => {
                 Self::Header { client: header.proxied_address().map(|address| address.source), length }
             }
-            Err(Error::BufferTooShort) if input.len() < MAX_PROXY_HEADER_BYTES => Self::Incomplete,
+            Err(Error::BufferTooShort) if input.len() < MAX_PROXY_HEADER_BYTES && !has_line_ended => {
+                Self::Incomplete
+            }
             Err(_) => Self::Invalid,
         }
     }
@@ -63,6 +66,7 @@ mod tests {
         assert_eq!(ProxyPreamble::decode(b"POST / HTTP/1.1"), ProxyPreamble::Absent);
         assert_eq!(ProxyPreamble::decode(b"\0"), ProxyPreamble::Absent);
         assert_eq!(ProxyPreamble::decode(b"PROXY TCP4 nonsense here 1 2\r\n"), ProxyPreamble::Invalid);
+        assert_eq!(ProxyPreamble::decode(b"PROXY TCP4 short\r\n"), ProxyPreamble::Invalid);
         let endless = [SIGNATURES[1], b"\x21\x11\xff\xff", &[0; MAX_PROXY_HEADER_BYTES]].concat();
         assert_eq!(ProxyPreamble::decode(&endless), ProxyPreamble::Invalid);
     }
