@@ -230,6 +230,11 @@ fn describe_unwalkable(error: &WalkError) -> String {
     }
 }
 
+/// Whether another House Gate says that a read lost its ClickHouse.
+pub(crate) fn is_interrupted_read(exception: &Exception) -> bool {
+    exception.code == code::NETWORK_ERROR && exception.message.starts_with(MESSAGE_PREFIX)
+}
+
 /// Whether another House Gate says that it could reach no ClickHouse.
 pub(crate) fn is_unreachable(exception: &Exception) -> bool {
     exception.code == code::ALL_CONNECTION_TRIES_FAILED && exception.message.starts_with(MESSAGE_PREFIX)

@@ -151,10 +151,14 @@ impl Node {
         })
     }
 
-    /// Probes the replicas, joins the cluster, and then accepts clients. Until then they wait in the backlog.
-    pub async fn open(&self, client: TcpListener, internal: Option<TcpListener>) {
+    /// Returns once every replica has been probed, which [`Self::open`] should follow.
+    pub async fn probe(&self) {
         // A pool that restarts meanwhile probes again by itself.
         let _ = self.pool.send(ProbeNow).await;
+    }
+
+    /// Joins the cluster, and then accepts clients. Until then they wait in the backlog.
+    pub async fn open(&self, client: TcpListener, internal: Option<TcpListener>) {
         if let Some(internal) = internal {
             self.listen(Port::Internal, internal);
         }
@@ -239,6 +243,7 @@ impl Node {
             self.registry.do_send(Broadcast(Order::Close));
             let _ = timeout(CLOSING_TIME, self.shared.sessions.until_empty()).await;
         }
+        let _ = timeout(CLOSING_TIME, self.shared.pool.kills.closed()).await;
         let flushing = async {
             if let Some(limiter) = &self.shared.limiter {
                 limiter.flush().await;

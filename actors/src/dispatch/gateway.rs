@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use housegate_membership::{NodeState, Peer};
 use housegate_proto::ClientHello;
@@ -13,7 +14,7 @@ use rand::seq::SliceRandom;
 
 use super::lease::{Holder, Hop, Lease};
 use super::{Dispatcher, Errand, Tried};
-use crate::error::GateError;
+use crate::error::{GateError, is_unreachable};
 use crate::net::{Endpoint, TlsConnector, within};
 use crate::peer::{ROUTER_MARK, RebindToPeer, Rebound, UNBILLED_MARK, UNLIMITED_MARK};
 use crate::pipeline::Destination;
@@ -23,6 +24,8 @@ use crate::upstream::{Connection, ConnectionError, UpstreamHandle};
 
 /// How many gateways one request tries.
 const MAX_GATEWAYS_TRIED: usize = 3;
+/// Lets a peer's old process finish letting go of the port.
+const HANDOVER_PAUSE: Duration = Duration::from_millis(50);
 
 enum Target {
     Peer(Arc<Peer>),
@@ -156,15 +159,11 @@ impl Dispatcher {
                     .map(Dialled::Connected)
             }
             Target::Peer(peer) => {
-                let outcome = match self.rebind(errand, peer, hello.clone()).await {
-                    // The ticket is void if the peer's process or its internal port changed in between.
-                    Err(ConnectionError::Exception(exception))
-                        if crate::error::is_unreachable(&exception) =>
-                    {
-                        self.rebind(errand, peer, hello).await
-                    }
-                    outcome => outcome,
-                };
+                let mut outcome = self.rebind(errand, peer, hello.clone()).await;
+                if outcome.as_ref().is_err_and(|error| may_be_handover(errand, peer, error)) {
+                    tokio::time::sleep(HANDOVER_PAUSE).await;
+                    outcome = self.rebind(errand, peer, hello).await;
+                }
                 let label = match &outcome {
                     Ok(Dialled::Connected(_)) => "confirmed",
                     Ok(Dialled::Redirected(_)) => "redirected",
@@ -225,6 +224,19 @@ impl Dispatcher {
         tokio::select! {
             outcome = connecting => outcome,
             () = shared.cluster.until_dead(&peer.id) => Err(io::Error::other("gossip finds it dead").into()),
+        }
+    }
+}
+
+/// Whether a new process may have taken the peer's place during a rebind. That voids the ticket, or the
+/// old process hangs up or says that it drains, while gossip goes on calling the node ready.
+fn may_be_handover(errand: &Errand<'_>, peer: &Peer, error: &ConnectionError) -> bool {
+    match error {
+        ConnectionError::Exception(exception) => is_unreachable(exception),
+        ConnectionError::Io(error) => {
+            let view = errand.shared.cluster.view();
+            let is_ready = view.peer(&peer.id).is_some_and(|peer| peer.state == NodeState::Ready);
+            peer.gossips && is_ready && error.kind() != io::ErrorKind::TimedOut
         }
     }
 }

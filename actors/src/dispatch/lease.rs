@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use housegate_membership::{NodeState, Peer};
+use housegate_proto::Exception;
+use tokio::io::AsyncWriteExt;
 
 use super::{Errand, Tried};
-use crate::error::GateError;
+use crate::error::{GateError, code, is_interrupted_read};
 use crate::net::within;
 use crate::pipeline::Destination;
 use crate::pool::{Owner, Pooled};
+use crate::rules::Rules;
 use crate::shared::Shared;
 use crate::upstream::{Connection, UpstreamHandle};
 
@@ -110,6 +113,23 @@ impl Lease {
                 is_dead.then_some("it fell silent and gossip finds it dead")
             }
         }
+    }
+
+    /// The loss of a server that `exception` stands for, if it is no verdict on the query itself.
+    pub async fn loss_behind(&mut self, exception: &Exception, rules: &Rules) -> Option<String> {
+        if self.leads_to_gateway() {
+            return is_interrupted_read(exception).then(|| exception.message.clone());
+        }
+        if ![code::QUERY_WAS_CANCELLED, code::ABORTED].contains(&exception.code) {
+            return None;
+        }
+        // A server that shuts down cancels its queries just as KILL QUERY does, but then it hangs up.
+        let answer = tokio::time::timeout(rules.session.dial_timeout, self.connection.ping()).await;
+        if answer.is_err() {
+            // The Pong may yet come, and must not be taken for the answer to something else.
+            let _ = self.connection.stream.shutdown().await;
+        }
+        matches!(answer, Ok(Err(_))).then(|| "it cancelled the query and hung up".to_owned())
     }
 
     /// Pings a used connection if it may be dead and that would matter. An error says what became of it.

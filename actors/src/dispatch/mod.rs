@@ -5,6 +5,7 @@
 mod gateway;
 mod lease;
 mod local;
+mod orphan;
 mod outbound;
 mod state;
 

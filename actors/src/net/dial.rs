@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,11 +27,13 @@ pub(crate) async fn within<T, E: From<io::Error>>(
 pub(crate) struct Endpoint {
     pub address: HostPort,
     resolved: Mutex<Arc<[SocketAddr]>>,
+    /// The last dial failed, so the next begins with a look-up.
+    is_in_doubt: AtomicBool,
 }
 
 impl Endpoint {
     pub fn new(address: HostPort) -> Self {
-        Self { address, resolved: Mutex::default() }
+        Self { address, resolved: Mutex::default(), is_in_doubt: AtomicBool::new(false) }
     }
 
     /// Asks the resolver again. After a failure the former answer stays.
@@ -49,9 +52,15 @@ impl Endpoint {
     ) -> io::Result<(Stream, SocketAddr)> {
         // A guard, so that a dial which its caller gave up on also leads to a new look-up.
         let mut doubt = Doubt(Some(self));
+        let has_looked_up = self.is_in_doubt.swap(false, Relaxed);
+        if has_looked_up {
+            // A resolver that is down must leave time for the addresses that are known.
+            let _ = tokio::time::timeout(budget / 2, self.resolve()).await;
+        }
         let known = Arc::clone(&self.resolved.lock());
         let (tcp, address) = match connect_any(&known, budget).await {
             Ok(connected) => connected,
+            Err(error) if has_looked_up && !known.is_empty() => return Err(error),
             Err(error) => match self.resolve().await? {
                 fresh if fresh == known => return Err(error),
                 fresh => connect_any(&fresh, budget).await?,
@@ -67,13 +76,13 @@ impl Endpoint {
     }
 }
 
-/// Forgets an endpoint's addresses when dropped.
+/// Puts an endpoint's addresses in doubt when dropped.
 struct Doubt<'a>(Option<&'a Endpoint>);
 
 impl Drop for Doubt<'_> {
     fn drop(&mut self) {
         if let Some(endpoint) = self.0 {
-            *endpoint.resolved.lock() = Arc::default();
+            endpoint.is_in_doubt.store(true, Relaxed);
         }
     }
 }

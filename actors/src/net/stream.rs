@@ -76,6 +76,10 @@ impl Stream {
         }
     }
 
+    pub fn local_port(&mut self) -> io::Result<u16> {
+        Ok(self.socket().tcp()?.local_addr()?.port())
+    }
+
     /// Moves the socket to this thread's reactor. Left with another, each packet would wake two threads.
     pub fn rehome(&mut self) -> io::Result<()> {
         let socket = self.socket();

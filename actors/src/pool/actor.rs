@@ -9,8 +9,8 @@ use actix::{
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
-use super::Replica;
 use super::probe::Prober;
+use super::{Member, Replica};
 use crate::rules::Rules;
 use crate::shared::Shared;
 use crate::supervision::child;
@@ -53,8 +53,13 @@ impl Actor for ShardPool {
     fn started(&mut self, ctx: &mut Context<Self>) {
         self.watch_replicas(ctx);
         ctx.run_interval(SWEEP_INTERVAL, |this, _| {
-            for member in this.shared.pool.members().iter() {
-                member.replica.ledger.sweep(Instant::now());
+            let pool = &this.shared.pool;
+            for Member { replica, .. } in pool.members().iter() {
+                replica.ledger.sweep(Instant::now());
+                // Its seats may be held by writes that hang, and each free one leads to a dial that fails.
+                if !replica.is_healthy() && pool.has_healthy_replica_besides(replica) {
+                    replica.ledger.dismiss_waiters();
+                }
             }
         });
     }

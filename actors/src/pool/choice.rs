@@ -55,7 +55,8 @@ impl Pool {
         self.settle_home(strategy, affinity, &members);
 
         let untried = members.iter().filter(|member| !tried.contains(&member.replica.id));
-        let fit = fittest(untried, write);
+        // A session that had to leave its home reads where it writes, and so sees its own rows.
+        let fit = fittest(untried, write || affinity.refuge.is_some());
         let among_fit = |id| fit.iter().map(|member| &member.replica).find(|replica| replica.id == id);
         let home = affinity.home.as_ref().and_then(|home| among_fit(home.0.id));
         let refuge = affinity.refuge.and_then(among_fit);

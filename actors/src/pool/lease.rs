@@ -93,12 +93,15 @@ impl Replica {
     ) -> Result<Grant, GateError> {
         let _timer = shared.metrics.pool.wait_seconds.start_timer();
         let waited = group.pool.wait_timeout;
-        let grant = timeout(waited, &mut place.grant).await.ok().and_then(Result::ok);
-        grant.ok_or_else(|| GateError::PoolFull {
-            target: Arc::clone(&self.name),
-            max_open: group.pool.max_open,
-            waited,
-        })
+        match timeout(waited, &mut place.grant).await {
+            Ok(Ok(grant)) => Ok(grant),
+            Ok(Err(_)) => Err(GateError::unreachable(&self.name, "it failed or was removed during the wait")),
+            Err(_) => Err(GateError::PoolFull {
+                target: Arc::clone(&self.name),
+                max_open: group.pool.max_open,
+                waited,
+            }),
+        }
     }
 
     async fn open(

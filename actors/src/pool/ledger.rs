@@ -135,6 +135,12 @@ impl Ledger {
         let mut accounts = self.0.lock();
         accounts.retired = true;
         accounts.idle.clear();
+        accounts.waiters.clear();
+    }
+
+    /// Ends every wait without a seat, so that the waiters try another replica.
+    pub fn dismiss_waiters(&self) {
+        self.0.lock().waiters.clear();
     }
 
     pub fn defaults(&self) -> Arc<BTreeMap<String, String>> {

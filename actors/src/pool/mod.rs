@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
 use housegate_proto::Revision;
+use tokio::sync::watch;
 
 pub(crate) use actor::{ProbeNow, ShardPool};
 pub(crate) use choice::Affinity;
@@ -42,6 +43,8 @@ pub(crate) struct Pool {
     /// Counts draws, for the strategies that take turns.
     turn: AtomicUsize,
     next_replica_id: AtomicU64,
+    /// Has a receiver for each abandoned query that is yet to be killed.
+    pub kills: watch::Sender<()>,
     metrics: PoolMetrics,
     pub pause: pause::Pause,
 }
@@ -52,6 +55,7 @@ impl Pool {
             members: ArcSwap::default(),
             turn: AtomicUsize::new(0),
             next_replica_id: AtomicU64::new(0),
+            kills: watch::Sender::new(()),
             metrics,
             pause: Default::default(),
         }
@@ -74,12 +78,14 @@ impl Pool {
             .into_iter()
             .flat_map(|group| group.shard.replicas.iter().map(move |listed| member(group, listed)))
             .collect();
+        // First, so that those who wait for a retired replica find its successors.
+        let members = Arc::new(members);
+        self.members.store(Arc::clone(&members));
         for Member { replica, .. } in before.iter() {
             if !members.iter().any(|member| member.replica.id == replica.id) {
                 replica.ledger.retire();
             }
         }
-        self.members.store(Arc::new(members));
     }
 
     pub fn members(&self) -> Arc<Vec<Member>> {

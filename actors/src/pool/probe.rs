@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 
 use super::Replica;
 use crate::error::code;
-use crate::net::within;
+use crate::net::{Stream, within};
 use crate::rules::Rules;
 use crate::settings::GroupSettings;
 use crate::upstream::{ConnectionError, Inspector};
@@ -39,10 +40,10 @@ impl Prober {
         rules: &Rules,
         group: &GroupSettings,
     ) -> Result<(), ConnectionError> {
-        let is_paused = |refused: Option<Instant>| refused.is_some_and(|at| at.elapsed() < REFUSAL_PAUSE);
         let budget = group.health_check.timeout;
         if is_paused(self.login_refused) {
-            replica.endpoint.connect(rules.tls.upstream.as_ref(), budget).await?;
+            let (mut stream, _) = replica.endpoint.connect(rules.tls.upstream.as_ref(), budget).await?;
+            hang_up(&mut stream).await;
             return Ok(());
         }
         let mut inspector = match Inspector::open(&replica.endpoint, rules, budget).await {
@@ -58,11 +59,20 @@ impl Prober {
         };
         replica.set_revision(inspector.connection.server.revision);
         inspector.connection.ping().await?;
-
         // A lone replica gets the writes whatever its state.
-        if group.shard.replicas.len() < 2 || is_paused(self.status_refused) {
-            return Ok(());
+        if group.shard.replicas.len() > 1 && !is_paused(self.status_refused) {
+            self.ask_status(&mut inspector, replica, group).await?;
         }
+        hang_up(&mut inspector.connection.stream).await;
+        Ok(())
+    }
+
+    async fn ask_status(
+        &mut self,
+        inspector: &mut Inspector,
+        replica: &Replica,
+        group: &GroupSettings,
+    ) -> Result<(), ConnectionError> {
         match inspector.select(REPLICATION_STATUS).await {
             Ok(rows) => {
                 let number = |column: usize| rows.first()?.get(column)?.parse::<u64>().ok();
@@ -84,4 +94,14 @@ impl Prober {
         }
         Ok(())
     }
+}
+
+fn is_paused(refused: Option<Instant>) -> bool {
+    refused.is_some_and(|at| at.elapsed() < REFUSAL_PAUSE)
+}
+
+/// To a TLS server, a close without its closing alert is an error to be logged.
+async fn hang_up(stream: &mut Stream) {
+    // The verdict on the replica is in by now.
+    let _ = stream.shutdown().await;
 }

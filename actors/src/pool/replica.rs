@@ -8,11 +8,14 @@ use housegate_proto::Revision;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use serde::Serialize;
+use tokio::sync::Semaphore;
 
 use super::ledger::Ledger;
 use crate::metrics::PoolMetrics;
 use crate::net::Endpoint;
 use crate::settings::{GroupSettings, HealthCheckSettings, ReplicaSettings};
+
+const MAX_KILLS_AT_ONCE: usize = 4;
 
 /// A replica as `/health` shows it.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
@@ -43,6 +46,8 @@ pub(crate) struct Replica {
     pub name: Arc<str>,
     group: String,
     pub endpoint: Endpoint,
+    /// Bounds the connections that kill abandoned queries, which must not wait for the pool.
+    pub killing: Semaphore,
     pub(super) ledger: Arc<Ledger>,
     health: Mutex<Health>,
     writable: AtomicBool,
@@ -68,6 +73,7 @@ impl Replica {
             id,
             group: group.shard.name.clone(),
             endpoint: Endpoint::new(listed.address()),
+            killing: Semaphore::new(MAX_KILLS_AT_ONCE),
             ledger: Arc::default(),
             health: Mutex::default(),
             writable: AtomicBool::new(true),

@@ -28,6 +28,9 @@ const SUSPECT_SILENCE: Duration = Duration::from_secs(1);
 /// How long the start of a read's result waits for its end. A short result then goes out in one write,
 /// and can be retried up to its last byte. ClickHouse itself reports progress no more often than this.
 const HOLD_BACK: Duration = Duration::from_millis(100);
+/// Held rows go out only once the server has shown after [`HOLD_BACK`] that it lives, or after this long.
+/// A killed server's sockets stay open while the kernel frees its memory.
+const SILENT_HOLD_BACK: Duration = Duration::from_secs(2);
 
 /// How a query is to be relayed.
 #[derive(Clone, Copy)]
@@ -96,6 +99,8 @@ pub(crate) struct Exchange<'a> {
     /// For an administrator, not for the client.
     has_sent_cancel: bool,
     hold_until: Option<Instant>,
+    /// When the rows that are held back came.
+    rows_held_since: Option<Instant>,
     has_moved: bool,
     last_moved: Instant,
     next_tick: Instant,
@@ -126,6 +131,7 @@ impl<'a> Exchange<'a> {
             is_upstream_deaf: false,
             has_sent_cancel: false,
             hold_until: None,
+            rows_held_since: None,
             has_moved: false,
             last_moved: now,
             next_tick: now + TICK,
@@ -138,6 +144,12 @@ impl<'a> Exchange<'a> {
         self.lease.connection.last_heard = Instant::now();
         if let Some(finished) = self.cut_short() {
             return Ok(finished);
+        }
+        if let Some(End::Exception(Some(exception))) = &self.answer.end
+            && self.can_move()
+            && let Some(cause) = Box::pin(self.lease.loss_behind(exception, self.rules)).await
+        {
+            return Err(Break::Lost(cause));
         }
         let reuse = self.reuse();
         let ending = match self.answer.end {
@@ -257,17 +269,26 @@ impl<'a> Exchange<'a> {
         {
             return Ok(false);
         }
-        let (had_rows, was_raw) = (self.answer.delivery.is_committed, self.answer.is_raw);
+        let was_raw = self.answer.is_raw;
         self.answer.walk(&self.shared.metrics).map_err(|error| lost(&error))?;
         if self.answer.is_raw && !was_raw {
             // Its end will not be seen, and the pool must not wait for it. If no pinned seat is free it must.
             let _ = self.lease.pin();
         }
-        let is_news = self.hold_until.is_none() || self.answer.delivery.is_committed != had_rows;
-        if is_news && self.answer.cleared > 0 && self.can_move() {
-            self.hold_until = Some(Instant::now() + HOLD_BACK);
+        if self.answer.cleared > 0 && self.can_move() {
+            self.review_hold(Instant::now());
         }
         Ok(true)
+    }
+
+    /// Sets how long the cleared bytes are held back, now that more have come.
+    fn review_hold(&mut self, now: Instant) {
+        if !self.answer.delivery.is_committed {
+            self.hold_until.get_or_insert(now + HOLD_BACK);
+            return;
+        }
+        let since = *self.rows_held_since.get_or_insert(now);
+        self.hold_until = (now < since + HOLD_BACK).then_some(since + SILENT_HOLD_BACK);
     }
 
     /// Whether a failure now would lead to another attempt.

@@ -135,7 +135,7 @@ impl Run<'_> {
                 (Err(error), Some(first)) if error.is_safe_to_retry() => return Err(first),
                 (Err(error), _) => return Err(error),
             };
-            let opening = match self.opening(&lease, preamble) {
+            let mut opening = match self.opening(&lease, preamble) {
                 Ok(opening) => opening,
                 Err(error) => {
                     self.dispatcher.release(lease, Reuse::Clean);
@@ -159,9 +159,14 @@ impl Run<'_> {
             };
             bill.note_sent(shared, lease.leads_to_gateway());
 
+            let watch = self.dispatcher.watch(&lease, self.query, &mut opening);
             let exchange =
                 Exchange::new(shared, rules, terms, self.client, &mut lease, &mut delivery, &opening);
-            let error = match exchange.run(self.alarm).await {
+            let outcome = exchange.run(self.alarm).await;
+            if !matches!(outcome, Err(Break::Client(_))) {
+                watch.dismiss();
+            }
+            let error = match outcome {
                 Ok(finished) => {
                     bill.note_ending(finished.ending, delivery.has_begun());
                     self.dispatcher.complete(lease, statement, self.query, finished.ending, finished.reuse);

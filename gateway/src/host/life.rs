@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use housegate_actors::{Node, Phase, Totals};
 use prometheus::Registry;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::handover::{Door, Predecessor, Succession};
 use super::ports::{Inheritance, Ports};
@@ -17,6 +17,8 @@ use crate::admin::{self, HttpServer};
 
 /// Gossip has no goodbye, so a node stays at least this long after saying that it drains.
 const TIME_TO_BE_HEARD: Duration = Duration::from_millis(800);
+/// Well within the time for which a predecessor waits for its successor to commit.
+const TIME_TO_PROBE: Duration = Duration::from_secs(4);
 const REPLICA_LIST_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Marks a gateway as running until dropped.
@@ -68,13 +70,18 @@ pub(super) async fn live(
     gateway.0.live.lock().node = Some(Arc::clone(&node));
 
     let serving = async {
+        // While the old process still serves: a replica that hangs would keep clients in the backlog.
+        let has_probed = predecessor.is_some();
+        if has_probed {
+            let _ = timeout(TIME_TO_PROBE, node.probe()).await;
+        }
         let http = admin::serve(&config, &node, registry, ports.metrics.as_ref(), ports.admin.as_ref());
         let http = http.map_err(Error::doing("serve metrics and the admin API"))?;
         if let Some(predecessor) = predecessor {
             predecessor.relieve().await;
             tracing::info!("took over the ports of the former process");
         }
-        Life { gateway, node: &node, ports, door, http }.serve(shutdown).await
+        Life { gateway, node: &node, ports, door, http }.serve(has_probed, shutdown).await
     };
     let outcome = tokio::select! {
         outcome = serving => outcome,
@@ -97,11 +104,11 @@ struct Life<'a> {
 }
 
 impl Life<'_> {
-    async fn serve(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+    async fn serve(mut self, has_probed: bool, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = pin!(shutdown);
         let node = self.node;
         let is_stopped = tokio::select! {
-            opened = self.open() => opened.map(|()| false)?,
+            opened = self.open(has_probed) => opened.map(|()| false)?,
             () = &mut shutdown => true,
         };
         let mut heard_by = Instant::now();
@@ -125,12 +132,15 @@ impl Life<'_> {
         Ok(())
     }
 
-    async fn open(&self) -> Result<(), Error> {
+    async fn open(&self, has_probed: bool) -> Result<(), Error> {
         let duplicate = |listener: &Option<TcpListener>| {
             listener.as_ref().map(TcpListener::try_clone).transpose().map_err(Error::doing("use a listener"))
         };
         let (config, address) = (self.gateway.config(), self.ports.client_address);
         self.gateway.0.address.send_replace(Some(address));
+        if !has_probed {
+            self.node.probe().await;
+        }
         if let Some(client) = duplicate(&self.ports.client)? {
             self.node.open(client, duplicate(&self.ports.internal)?).await;
         }

@@ -1,0 +1,113 @@
+//! Stops a query whose client has gone.
+//!
+//! ClickHouse heeds a closed connection only between blocks, so a query that sleeps or waits within one
+//! would run on. KILL QUERY reaches those too.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use housegate_proto::{ClientHello, ClientPacket, Query, Revision, put_string};
+use housegate_sql::quote_string;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, sleep};
+
+use super::Dispatcher;
+use super::lease::{Holder, Lease};
+use crate::net::within;
+use crate::pool::Replica;
+use crate::shared::Shared;
+use crate::upstream::{Connection, ConnectionError, Login};
+
+/// Lets a query that was only just sent appear in `system.processes`.
+const HEAD_START: Duration = Duration::from_millis(200);
+/// Bounds a kill, with its wait for others on the same replica.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// More than a KILL takes to reach the server's list of queries.
+const CLOCK_MARGIN: Duration = Duration::from_secs(1);
+const WITHOUT_ID: [u8; 2] = [ClientPacket::Query.code(), 0];
+
+/// Kills a query when dropped, unless it was dismissed.
+pub(crate) struct Watch(Option<Orphan>);
+
+struct Orphan {
+    shared: Arc<Shared>,
+    replica: Arc<Replica>,
+    login: Arc<Login>,
+    id: Bytes,
+    /// Our port, if the client chose the id. It may have reconnected and used that id again by now.
+    port: Option<u16>,
+}
+
+impl Dispatcher {
+    /// Watches the query that `opening` begins with, and gives it an id if it has none. The gateway at
+    /// the other end of a hop does this by itself.
+    pub fn watch(&self, lease: &Lease, query: &Query, opening: &mut Vec<u8>) -> Watch {
+        let (Holder::Replica(pooled), Some(login)) = (&lease.holder, &self.login) else { return Watch(None) };
+        let (id, port) = if opening.starts_with(&WITHOUT_ID) {
+            let id = uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string();
+            let mut field = Vec::new();
+            put_string(&id, &mut field);
+            opening.splice(1..WITHOUT_ID.len(), field);
+            (id.into(), None)
+        } else {
+            (query.id.clone(), Some(lease.connection.local_port))
+        };
+        let (shared, replica) = (Arc::clone(&self.shared), Arc::clone(&pooled.replica));
+        Watch(Some(Orphan { shared, replica, login: Arc::clone(login), id, port }))
+    }
+}
+
+impl Watch {
+    pub fn dismiss(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let Some(orphan) = self.0.take() else { return };
+        let Ok(runtime) = Handle::try_current() else { return };
+        let (pending, abandoned) = (orphan.shared.pool.kills.subscribe(), Instant::now());
+        runtime.spawn(async move {
+            sleep(HEAD_START).await;
+            if let Err(error) = within(PATIENCE, "the time for KILL QUERY", orphan.kill(abandoned)).await {
+                let (replica, code) = (&*orphan.replica.name, error.code());
+                tracing::warn!(replica, code, "cannot kill the query of a client that has gone");
+            }
+            drop(pending);
+        });
+    }
+}
+
+impl Orphan {
+    async fn kill(&self, abandoned: Instant) -> Result<(), ConnectionError> {
+        let _turn = self.replica.killing.acquire().await;
+        let own =
+            ClientHello { database: String::new(), revision: Revision::LATEST, ..self.login.hello.clone() };
+        let outcome = self.kill_as(&own, abandoned).await;
+        // Anyone may kill their own queries, but not everyone may read `system.processes` to find them.
+        match (&outcome, &self.shared.rules().service_login) {
+            (Err(ConnectionError::Exception(_)), Some(provider)) => {
+                let service = provider.credentials();
+                let (user, password) = (service.username.clone(), service.password.expose().into());
+                self.kill_as(&ClientHello { user, password, ..own }, abandoned).await
+            }
+            _ => outcome,
+        }
+    }
+
+    async fn kill_as(&self, hello: &ClientHello, abandoned: Instant) -> Result<(), ConnectionError> {
+        let rules = self.shared.rules();
+        let mut connection =
+            Connection::open(&self.replica.endpoint, rules.tls.upstream.as_ref(), PATIENCE, hello).await?;
+        let user = Some(self.login.hello.user.as_str()).filter(|user| !user.is_empty()).unwrap_or("default");
+        let (user, id) = (quote_string(user), hex::encode(&self.id));
+        // A proxy on the way changes the port. Then only its age tells the query from a successor.
+        let is_ours = self.port.map_or_else(String::new, |port| {
+            format!("AND (port = {port} OR elapsed > {})", (abandoned.elapsed() + CLOCK_MARGIN).as_secs_f64())
+        });
+        let sql = format!("KILL QUERY WHERE query_id = unhex('{id}') AND user = {user} {is_ours} ASYNC");
+        connection.execute(Query::new(sql)).await
+    }
+}
