@@ -4,6 +4,7 @@
 //! Everything blocks, and panics when it cannot do its job. No process or folder that is started here
 //! outlives this process. Linux only.
 
+mod authority;
 mod clickhouse;
 #[cfg(feature = "client")]
 mod client;
@@ -21,6 +22,7 @@ mod redis;
 mod wait;
 pub mod workspace;
 
+pub use authority::Authority;
 pub use clickhouse::{ClickHouse, ClickHouseBuilder, unique_name};
 #[cfg(feature = "client")]
 pub use client::{Client, ClientError, Column, Login, Received, Response};

@@ -12,6 +12,7 @@ use crate::shell::{run, step};
 pub enum Package {
     Age,
     Haproxy,
+    Openssl,
     PythonVenv,
     Redis,
 }
@@ -21,6 +22,7 @@ impl Package {
         match self {
             Self::Age => "age",
             Self::Haproxy => "haproxy",
+            Self::Openssl => "openssl",
             Self::PythonVenv => "python3-venv",
             Self::Redis => "redis-server",
         }
@@ -31,6 +33,7 @@ impl Package {
         match self {
             Self::Age => works("age", &["--version"]),
             Self::Haproxy => works(Haproxy::program(), &["-v"]),
+            Self::Openssl => works("openssl", &["version"]),
             Self::PythonVenv => works("python3", &["-c", "import ensurepip, venv"]),
             Self::Redis => works("redis-server", &["--version"]),
         }
