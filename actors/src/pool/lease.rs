@@ -95,7 +95,7 @@ impl Replica {
         let waited = group.pool.wait_timeout;
         match timeout(waited, &mut place.grant).await {
             Ok(Ok(grant)) => Ok(grant),
-            Ok(Err(_)) => Err(GateError::unreachable(&self.name, "it failed or was removed during the wait")),
+            Ok(Err(_)) => Err(GateError::unreachable(&self.name, "it went out of service during the wait")),
             Err(_) => Err(GateError::PoolFull {
                 target: Arc::clone(&self.name),
                 max_open: group.pool.max_open,

@@ -84,6 +84,7 @@ impl Pool {
         replica.enabled.store(enabled, Relaxed);
         if !enabled {
             replica.ledger.close_idle(|_| true);
+            replica.ledger.dismiss_waiters();
         }
         Ok(())
     }
