@@ -137,7 +137,7 @@ fn ten_thousand_listed_databases_spread() {
 
 #[test]
 fn discovery_uses_the_service_login_and_follows_ddl() {
-    let blinkered = "<clickhouse><users><default><allow_databases><database>default</database>\
+    let blinkered = "<clickhouse><users><default><allow_databases><database>system</database>\
                      </allow_databases></default></users></clickhouse>";
     let server = ClickHouse::builder("a").users(blinkered).start();
     let service = json!({ "upstream_auth": { "username": "svc", "password": "s3cret" } });

@@ -35,6 +35,7 @@ mod site;
 mod startup;
 mod story;
 mod strategies;
+mod supervision;
 mod support;
 mod takeover;
 mod timeouts;
