@@ -7,6 +7,7 @@ mod cursor;
 mod lexer;
 mod quote;
 mod redact;
+pub mod rewrite;
 mod statement;
 mod token;
 

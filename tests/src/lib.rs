@@ -19,6 +19,7 @@ mod ports;
 mod process;
 mod python;
 mod redis;
+pub mod tenant_statements;
 mod wait;
 pub mod workspace;
 

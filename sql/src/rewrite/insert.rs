@@ -1,0 +1,129 @@
+//! INSERT, and where its inline rows begin.
+
+use super::analysis::{Action, Refused};
+use super::functions::Function;
+use super::query::Start;
+use super::splice::Piece;
+use super::tokens::Tokens;
+use super::walker::{Place, Walked, Walker};
+
+const NO_EXPRESSIONS: &str =
+    "input_format_values_interpret_expressions = 0, input_format_values_deduce_templates_of_expressions = 0 ";
+
+/// How the names of the formats that `input()` may read begin. None of them is an operator.
+const FORMAT_FAMILIES: &[&str] = &[
+    "CSV",
+    "TSV",
+    "TSKV",
+    "TabSeparated",
+    "JSON",
+    "NDJSON",
+    "Native",
+    "Values",
+    "RowBinary",
+    "Parquet",
+    "Arrow",
+    "ORC",
+    "Avro",
+    "MsgPack",
+    "BSON",
+    "Protobuf",
+    "CustomSeparated",
+    "LineAsString",
+    "Raw",
+    "Regexp",
+];
+
+/// Watches the tokens of an INSERT that are in no bracket, to stop the lexer before the rows.
+#[derive(Default)]
+pub(super) struct DataFinder {
+    in_query: bool,
+    in_from: bool,
+    reads_input: bool,
+}
+
+impl DataFinder {
+    pub(super) fn begins_after_last(&mut self, tokens: &Tokens<'_>) -> bool {
+        let last = tokens.len().saturating_sub(1);
+        let is_keyword =
+            |at: usize| at > 2 && !tokens.before(at, 1).is_any(&[".", "=", ",", "TABLE", "SETTINGS"]);
+        if tokens.is(last, ")") {
+            let open = tokens.partner(last);
+            self.in_query |= tokens.starts_query(open);
+            self.reads_input |=
+                (open..=last).any(|at| tokens.before(at, 1).is("input") && tokens.is(at, "("));
+        } else if tokens.is_any(last, &["SELECT", "WITH", "FROM"]) && is_keyword(last) {
+            self.in_query = true;
+            self.in_from = tokens.is(last, "FROM") && !tokens.before(last, 1).is("DISTINCT");
+        }
+        let names_format =
+            tokens.before(last, 1).is("FORMAT") && tokens.is_name(last) && is_keyword(last - 1);
+        if !self.in_query {
+            return names_format || (tokens.is(last, "VALUES") && is_keyword(last));
+        }
+        let is_known = |family: &&str| {
+            let name = tokens.at(last).text;
+            name.get(..family.len()).is_some_and(|head| head.eq_ignore_ascii_case(family.as_bytes()))
+        };
+        names_format
+            && self.reads_input
+            && self.in_from
+            && tokens.follows_operand(last - 1)
+            && !tokens.is(last, "REGEXP")
+            && FORMAT_FAMILIES.iter().any(is_known)
+    }
+}
+
+impl Walker<'_, '_> {
+    pub(super) fn insert_statement(&mut self) -> Walked {
+        let tokens = self.tokens;
+        let mut at = 0;
+        self.expect(&mut at, &["INSERT", "INTO"])?;
+        tokens.eat(&mut at, &["TABLE"]);
+        at = if tokens.is(at, "FUNCTION") && tokens.is(at + 2, "(") {
+            self.table_function(at + 1, Place::default())?
+        } else {
+            self.target(at, Action::Write)?
+        };
+        if tokens.is(at, "(") && !tokens.starts_query(at) {
+            at = self.group(at, Place::default())?;
+        }
+        if tokens.are(at, &["FROM", "INFILE"]) {
+            return Err(Refused::forbidden("INSERT FROM INFILE"));
+        }
+        let has_settings = tokens.eat(&mut at, &["SETTINGS"]);
+        if has_settings {
+            at = self.check_settings(at)?;
+        }
+        let last = tokens.len().saturating_sub(1);
+        if tokens.starts_query(at) {
+            self.walk(at, tokens.len(), Place::default(), Start::Any)?;
+        } else if !tokens.stops_at_data || last != at + usize::from(tokens.is(at, "FORMAT")) {
+            return Err(tokens.unexpected(at));
+        }
+        // With no format in the text, `input()` could still be fed Values.
+        let reads_values = !tokens.stops_at_data || tokens.text(last)?.eq_ignore_ascii_case("Values");
+        let rows = self.plan.sql.get(tokens.end_of(last)..).filter(|_| tokens.stops_at_data);
+        if self.is_tenant && reads_values && (self.scope.more_data_follows || rows.is_some_and(may_reach_out))
+        {
+            let lead = if has_settings { "," } else { " SETTINGS" };
+            self.insert(at, Piece::text(format!("{lead} {NO_EXPRESSIONS}")));
+        }
+        Ok(())
+    }
+}
+
+/// Whether rows in the Values format hold a word with which an expression could read a table. The server
+/// evaluates expressions there, subqueries included. Quotes are ignored, so no reading of them can hide one.
+fn may_reach_out(rows: &[u8]) -> bool {
+    let has_escaped_name = memchr::memchr2(b'`', b'"', rows).is_some()
+        && [b"\\x", b"\\N"].iter().any(|escape| memchr::memmem::find(rows, *escape).is_some());
+    has_escaped_name
+        || rows.split(|byte| !byte.is_ascii_alphabetic() && *byte != b'_').filter(|word| word.len() > 1).any(
+            |word| {
+                word.eq_ignore_ascii_case(b"SELECT")
+                    || word.eq_ignore_ascii_case(b"FROM")
+                    || !matches!(Function::of(word), Function::Plain | Function::TableFunction)
+            },
+        )
+}
