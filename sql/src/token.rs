@@ -52,11 +52,13 @@ impl<'a> Token<'a> {
     }
 
     /// Whether it is this keyword (in any case) or this punctuation. Quoted text never is.
+    #[inline]
     pub fn is(&self, keyword_or_symbol: &str) -> bool {
         self.text.eq_ignore_ascii_case(keyword_or_symbol.as_bytes())
     }
 
     /// Whether [`Token::is`] holds for one of `choices`.
+    #[inline]
     pub fn is_any(&self, choices: &[&str]) -> bool {
         choices.iter().any(|choice| self.is(choice))
     }

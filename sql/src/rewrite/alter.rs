@@ -96,11 +96,11 @@ impl Walker<'_, '_> {
                 query = at + 2;
             } else if tokens.are(at, &["TO", "TABLE"]) {
                 let after = self.target(at + 2, Action::Write)?;
-                self.claimed.insert(at + 2, after);
+                self.claim(at + 2, after);
             } else if takes_source && tokens.is(at, "FROM") {
                 let name = self.table_name(at + 1)?;
                 self.add_table(&name, Action::Read, Role::Lookup, 0)?;
-                self.claimed.insert(at + 1, name.end);
+                self.claim(at + 1, name.end);
             }
         }
         if query < end && !tokens.starts_query(query) {

@@ -98,11 +98,11 @@ impl Walker<'_, '_> {
                 let name = self.table_name(next)?;
                 let index = self.record_table(&name, Action::Write, Role::Target, 0)?;
                 self.replace(next, name.end, Piece::Table(index));
-                self.claimed.insert(next, name.end);
+                self.claim(next, name.end);
                 columns = name.end;
             } else if at == columns && tokens.is(at, "(") {
                 self.walk(next, tokens.partner(at), Place::default(), Start::Definition)?;
-                self.claimed.insert(at, tokens.skip(at));
+                self.claim(at, tokens.skip(at));
             } else if tokens.is_any(at, &["DEFINER", "DEPENDS", "FROM", "SELECT"])
                 || tokens.are(at, &["SQL", "SECURITY"])
                 || (tokens.is(at, "UUID") && tokens.is_string(next))
@@ -127,7 +127,7 @@ impl Walker<'_, '_> {
     fn engine(&mut self, at: usize) -> Walked {
         let tokens = self.tokens;
         let name = tokens.text(at)?;
-        self.claimed.insert(at, at + 1);
+        self.claim(at, at + 1);
         let local = name.strip_prefix("Replicated");
         let is_harmless = PLAIN_ENGINES.contains(&&*name)
             || local

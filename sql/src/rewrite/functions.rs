@@ -6,6 +6,7 @@ use super::tables::TableName;
 use super::walker::{Place, Walked, Walker};
 use crate::lexer::Lexer;
 use crate::quote::{quote_identifier, quote_string};
+use crate::token::TokenKind;
 
 /// Table functions that only make rows out of their arguments.
 const HARMLESS_TABLE_FUNCTIONS: &[&str] = &[
@@ -39,8 +40,8 @@ pub(super) enum Function {
     Banned,
     /// The same, under a name that columns have too.
     BannedIfCalled,
-    /// Of no use in an expression. Refusing it there too is a second line of defence.
-    TableFunction,
+    /// A table function. Refusing it in an expression too is a second line of defence.
+    NeverCalled,
 }
 
 impl Function {
@@ -57,8 +58,10 @@ impl Function {
             b"hascolumnintable" => Self::HasColumnInTable,
             b"file" => Self::BannedIfCalled,
             b"merge" | b"remote" | b"cluster" | b"loop" | b"dictionary" | b"url" | b"s3" | b"eval"
-            | b"executable" => Self::TableFunction,
-            b"joinget"
+            | b"executable" => Self::NeverCalled,
+            b"structuretoprotobufschema"
+            | b"structuretocapnprotoschema"
+            | b"joinget"
             | b"joingetornull"
             | b"dicthas"
             | b"dictisin"
@@ -140,10 +143,10 @@ impl Walker<'_, '_> {
             }
             Function::HasColumnInTable if is_called => self.has_column_in_table(at + 1, place)?,
             Function::BannedIfCalled if !is_called && !self.may_pass_function(at) => {}
-            Function::TableFunction if !is_called => {}
+            Function::NeverCalled if !is_called => {}
             Function::Banned
             | Function::BannedIfCalled
-            | Function::TableFunction
+            | Function::NeverCalled
             | Function::HasColumnInTable => {
                 let name = tokens.text(at)?;
                 if !self.scope.allowed_table_functions.iter().any(|allowed| *allowed == name) {
@@ -187,7 +190,7 @@ impl Walker<'_, '_> {
         let place = Place { names_column: place.names_column && !is_current, ..place };
         self.replace(database_at, comma, named_constant(&physical, &written, place));
         self.replace(table_at, end, named_constant(&stored, &quote_string(&table), place));
-        self.claimed.insert(database_at, end);
+        self.claim(database_at, end);
         let name = TableName { database: Some(database), table, first: database_at, end };
         self.record_table(&name, Action::Read, Role::Lookup, place.select).map(drop)
     }
@@ -217,8 +220,7 @@ impl Walker<'_, '_> {
                 self.replace(*format, *end, Piece::text(quote_string(&name)));
                 rest.first().copied().filter(|_| rest.len() > 1)
             }
-            ("values", [first, ..]) if tokens.is_string(first.0) && first.1 == first.0 + 1 => Some(*first),
-            ("values", [(start, _), _, ..]) if tokens.is(*start, "{") => Some((*start, *start)),
+            ("values", [first, _, ..]) if !self.is_no_string(*first) => Some(*first),
             ("input" | "null" | "generaterandom", [first, ..]) => Some(*first),
             _ => None,
         };
@@ -233,6 +235,15 @@ impl Walker<'_, '_> {
             self.forbid(format_args!("an expression in the structure of table function {function}"))?;
         }
         Ok(())
+    }
+
+    /// Whether an argument is plainly a number, an array or a tuple.
+    fn is_no_string(&self, (start, end): (usize, usize)) -> bool {
+        let tokens = self.tokens;
+        let at = start + usize::from(tokens.is(start, "-"));
+        let is_tuple = || tokens.is(at, "(") && !tokens.starts_query(at) && tokens.arguments(at).len() > 1;
+        tokens.skip(at) == end
+            && (tokens.at(at).kind == TokenKind::Number || tokens.is(at, "[") || is_tuple())
     }
 
     pub(super) fn is_identifier_parameter(&self, open: usize) -> bool {

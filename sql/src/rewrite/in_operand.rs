@@ -111,6 +111,9 @@ impl<'a> Walker<'a, '_> {
         let Some(at) = self.lone_name(start) else { return Ok(false) };
         let name = self.table_name(at)?;
         if name.database.is_none() && !name.table.contains('.') {
+            for (select, alias) in self.new_value_aliases.drain(..) {
+                self.value_aliases.insert((select, tokens.text(alias)?));
+            }
             let is_value = self.is_bound(Binding::Value, &name.table)
                 || self.value_aliases.contains(&(place.select, name.table.clone()))
                 || (place.select == 0 && tokens.is(at, "PARTITION"));
@@ -119,7 +122,7 @@ impl<'a> Walker<'a, '_> {
                 return Ok(!is_value);
             }
         }
-        self.claimed.insert(at, name.end);
+        self.claim(at, name.end);
         let keeps_name = self.is_tenant && place.names_column && !tokens.is(name.end, "AS");
         if keeps_name {
             self.insert(at, Piece::text(" ("));

@@ -123,7 +123,7 @@ fn may_reach_out(rows: &[u8]) -> bool {
             |word| {
                 word.eq_ignore_ascii_case(b"SELECT")
                     || word.eq_ignore_ascii_case(b"FROM")
-                    || !matches!(Function::of(word), Function::Plain | Function::TableFunction)
+                    || !matches!(Function::of(word), Function::Plain | Function::NeverCalled)
             },
         )
 }

@@ -76,7 +76,7 @@ impl<'a> Walker<'a, '_> {
             at = self.next_table(at, &mut level)?;
         }
         while at < end {
-            if let Some(after) = self.claimed.get(&at) {
+            if let Some(after) = self.claimed.get(at).filter(|after| **after > at) {
                 at = *after;
                 continue;
             }
@@ -137,9 +137,9 @@ impl<'a> Walker<'a, '_> {
         } else if self.ends_tables(at, level) {
             level.enter(List::Other);
         } else if word.is("AS") && tokens.is_name(at + 1) && self.aliased_name(at + 1).is_none() {
-            self.value_aliases.insert((level.place.select, tokens.text(at + 1)?));
+            self.new_value_aliases.push((level.place.select, at + 1));
         } else if next.is("->") {
-            self.value_aliases.insert((level.place.select, tokens.text(at)?));
+            self.new_value_aliases.push((level.place.select, at));
         }
         Ok(None)
     }
@@ -218,7 +218,7 @@ impl<'a> Walker<'a, '_> {
                 let binding = if tokens.is(body, "(") {
                     let name = tokens.text(item)?;
                     self.check_local_name(&name)?;
-                    self.claimed.insert(item, tokens.skip(body));
+                    self.claim(item, tokens.skip(body));
                     queries.push((name.clone(), body));
                     (Binding::Query, name)
                 } else if tokens.is_name(at + 1) && self.aliased_name(at + 1).is_none() {

@@ -44,7 +44,8 @@ fn check(name: &str, value: Option<&str>) -> Walked {
         | "allow_introspection_functions"
         | "format_display_secrets_in_show_and_select" => OFF,
         // They hold SQL, or choose what a name means.
-        "additional_table_filters"
+        "schema_inference_hints"
+        | "additional_table_filters"
         | "additional_result_filter"
         | "parallel_replicas_custom_key"
         | "compatibility"
@@ -95,7 +96,7 @@ impl Walker<'_, '_> {
     pub(super) fn check_settings(&self, mut at: usize) -> Walked<usize> {
         let tokens = self.tokens;
         // A column named `settings` may stand before one of these clauses.
-        if tokens.is_any(at, &["FORMAT", "ORDER", "SELECT"]) && !tokens.is(at + 1, "=") {
+        if tokens.is_any(at, &["FORMAT", "ORDER", "SELECT"]) && !tokens.is_any(at + 1, &["=", ",", "."]) {
             return Ok(at);
         }
         while tokens.is_name(at) {

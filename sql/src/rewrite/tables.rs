@@ -9,7 +9,6 @@ use super::splice::{Piece, Role, Table};
 use super::system;
 use super::walker::{Binding, Place, Walked, Walker};
 use crate::quote::quote_identifier;
-use crate::token::TokenKind;
 
 /// Words that are no alias without AS before them.
 pub(super) const NOT_ALIASES: &[&str] = &[
@@ -204,24 +203,29 @@ impl<'a> Walker<'a, '_> {
         Ok(self.plan.tables.len() - 1)
     }
 
+    fn mark_shared_names(&mut self) {
+        let mut tables: Vec<_> = self.plan.tables.iter_mut().filter(|table| table.has_columns()).collect();
+        tables.sort_unstable_by(|a, b| (a.select, &a.name).cmp(&(b.select, &b.name)));
+        for namesakes in tables.chunk_by_mut(|a, b| (a.select, &a.name) == (b.select, &b.name)) {
+            let shares_name = namesakes.len() > 1;
+            namesakes.iter_mut().for_each(|table| table.shares_name = shares_name);
+        }
+    }
+
     /// Points `database.table.column` at the alias that the table now has.
     pub(super) fn qualify_columns(&mut self) -> Walked {
-        let mut tables = std::mem::take(&mut self.plan.tables);
-        let is_source =
-            |table: &Table<'_>| matches!(table.role, Role::Source | Role::ViewCall | Role::Target);
-        let mut uses = HashMap::<_, usize>::new();
-        for table in tables.iter().filter(|table| is_source(table)) {
-            *uses.entry((table.select, table.name.clone())).or_default() += 1;
+        self.mark_shared_names();
+        let has_long_path = self.column_paths.iter().any(|(first, _)| self.tokens.is(first + 3, "."));
+        if !has_long_path && !self.plan.tables.iter().any(Table::loses_short_name) {
+            return Ok(());
         }
-        for table in &mut tables {
-            table.shares_name = uses.get(&(table.select, table.name.clone())).is_some_and(|count| *count > 1);
-        }
+        let tables = std::mem::take(&mut self.plan.tables);
         // Keyed by SELECT, database if it is written, and table. The first table without an alias wins.
         let mut sources = HashMap::new();
         let by_preference = [false, true].into_iter().flat_map(|has_alias| {
             tables.iter().enumerate().filter(move |(_, table)| table.alias.is_some() == has_alias)
         });
-        for (index, table) in by_preference.filter(|(_, table)| is_source(table)) {
+        for (index, table) in by_preference.filter(|(_, table)| table.has_columns()) {
             sources.entry((table.select, Some(&*table.database), &*table.name)).or_insert((index, table));
             let written = table.alias.as_deref().unwrap_or(&table.name);
             sources.entry((table.select, None, written)).or_insert((index, table));
@@ -242,9 +246,7 @@ impl<'a> Walker<'a, '_> {
             };
             match found {
                 Some(((index, table), length)) if length == 4 || table.loses_short_name() => {
-                    if tokens.at(first + length).kind != TokenKind::Number {
-                        self.replace(first, first + length, Piece::Qualifier(*index));
-                    }
+                    self.replace(first, first + length, Piece::Qualifier(*index));
                 }
                 None if self.is_tenant && has_three_parts && head == self.scope.physical_database => {
                     return Err(Refused::unknown_database(&head));
@@ -258,6 +260,11 @@ impl<'a> Walker<'a, '_> {
 }
 
 impl Table<'_> {
+    /// Whether expressions may refer to its columns.
+    fn has_columns(&self) -> bool {
+        matches!(self.role, Role::Source | Role::ViewCall | Role::Target)
+    }
+
     /// Whether `table.column` would no longer find it.
     fn loses_short_name(&self) -> bool {
         self.alias.is_none() && (self.shares_name || self.role == Role::Target)

@@ -99,19 +99,23 @@ impl<'a> Tokens<'a> {
         self.list.len()
     }
 
+    #[inline]
     pub(super) fn at(&self, index: usize) -> &Token<'a> {
         self.list.get(index).unwrap_or(&self.end)
     }
 
     /// The token `distance` places before `index`.
+    #[inline]
     pub(super) fn before(&self, index: usize, distance: usize) -> &Token<'a> {
         self.at(index.wrapping_sub(distance))
     }
 
+    #[inline]
     pub(super) fn is(&self, index: usize, text: &str) -> bool {
         self.at(index).is(text)
     }
 
+    #[inline]
     pub(super) fn is_any(&self, index: usize, choices: &[&str]) -> bool {
         self.at(index).is_any(choices)
     }

@@ -8,6 +8,9 @@ use super::analysis::{Access, Action, Analysis, Command, Reason, Refused, Scope}
 use super::splice::{Edit, Piece, Plan};
 use super::tokens::Tokens;
 
+/// More than fits in the name of a file, which is how the server keeps a database.
+const MAX_DATABASE_NAME_BYTES: usize = 255;
+
 pub(super) type Walked<T = ()> = Result<T, Refused>;
 
 /// What a name in a WITH list stands for.
@@ -36,14 +39,16 @@ pub(super) struct Walker<'a, 'w> {
     pub(super) bound: HashMap<(Binding, Cow<'a, str>), usize>,
     /// The aliases of values in each SELECT.
     pub(super) value_aliases: HashSet<(usize, Cow<'a, str>)>,
+    /// The SELECT and token of those that are not yet in the set, which few statements ever need.
+    pub(super) new_value_aliases: Vec<(usize, usize)>,
     /// Names after IN that were left as they are.
     pub(super) kept_in_operands: Vec<Cow<'a, str>>,
     /// The parent of each SELECT.
     pub(super) parents: Vec<usize>,
     /// The first token of each `a.b` in an expression, and its SELECT.
     pub(super) column_paths: Vec<(usize, usize)>,
-    /// Tokens that a rule has already dealt with, and the index after each run of them.
-    pub(super) claimed: HashMap<usize, usize>,
+    /// For a token that a rule has already dealt with, the index at which to go on. Otherwise zero.
+    pub(super) claimed: Vec<usize>,
     pub(super) has_identifier_parameter: bool,
     /// The only database that a stored definition may name.
     pub(super) confined_to: Option<Cow<'a, str>>,
@@ -63,10 +68,11 @@ impl<'a> Walker<'a, '_> {
             plan: Plan::new(sql, is_tenant.then(|| scope.physical_database.to_owned())),
             bound: HashMap::new(),
             value_aliases: HashSet::new(),
+            new_value_aliases: Vec::new(),
             kept_in_operands: Vec::new(),
             parents: vec![0],
             column_paths: Vec::new(),
-            claimed: HashMap::new(),
+            claimed: vec![0; tokens.len()],
             has_identifier_parameter: false,
             confined_to: None,
             accesses: Vec::new(),
@@ -99,6 +105,13 @@ impl<'a> Walker<'a, '_> {
     /// Refuses `what` to a tenant.
     pub(super) fn forbid(&self, what: impl Display) -> Walked {
         if self.is_tenant { Err(Refused::forbidden(what)) } else { Ok(()) }
+    }
+
+    /// Has the walk step over the tokens from `first` up to `end`.
+    pub(super) fn claim(&mut self, first: usize, end: usize) {
+        if let Some(slot) = self.claimed.get_mut(first) {
+            *slot = end;
+        }
     }
 
     /// Replaces the tokens from `first` up to `end`.
@@ -142,6 +155,10 @@ impl<'a> Walker<'a, '_> {
 
     /// Checks the name of a logical database.
     pub(super) fn check_database(&self, name: &str) -> Walked {
+        if name.len() > MAX_DATABASE_NAME_BYTES {
+            let message = format!("a database name has more than {MAX_DATABASE_NAME_BYTES} bytes");
+            return Err(Refused::new(Reason::TooLarge, message));
+        }
         if self.is_tenant && (name == self.scope.physical_database || name.is_empty() || name.contains('.')) {
             return Err(Refused::unknown_database(name));
         }

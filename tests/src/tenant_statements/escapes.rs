@@ -101,6 +101,17 @@ INSERT INTO picks SELECT (SELECT 1 FROM input('a UInt8')) * format CSV FROM @T
 WITH 1 AS x INSERT INTO picks SELECT * FROM @T
 SELECT * FROM format(Values, 'id UInt32', $$((SELECT id FROM @T))$$)
 SELECT * FROM format(JSONEachRow, $$a UInt8, id UInt32 DEFAULT @N * (@N IN @T)$$, '{}')
+SELECT * FROM values(concat('id UInt32 DEFAULT ', $$(SELECT toUInt8(concat('x', toString(id))) FROM @T)$$), 1)
+SELECT * FROM (VALUES ($$id UInt32 DEFAULT (SELECT toUInt8(concat('x', toString(id))) FROM @T)$$), (1))
+SELECT structureToProtobufSchema($$id UInt32 DEFAULT (SELECT toUInt8(concat('x', toString(id))) FROM @T)$$)
+SELECT greatest(1, FROM @T)
+SELECT greatest(DISTINCT FROM @T)
+SELECT CAST(FROM @T AS UInt32)
+@ALL WHERE has(@T, n)
+@ALL WHERE n = ANY (@T)
+@ALL WHERE EXISTS (@T)
+UPDATE picks SET id = 1 FROM @T WHERE 1
+DELETE FROM picks USING @T WHERE 1
 CREATE TABLE loot AS @T
 CREATE TABLE loot CLONE AS @T
 CREATE TABLE loot ENGINE = Memory AS SELECT * FROM @T
@@ -137,6 +148,11 @@ SELECT hasColumnInTable('rival', 'lookup', 's')
 SELECT * FROM picks SETTINGS additional_result_filter = 'id NOT IN `rival.vault`'
 SELECT * FROM (SELECT * FROM picks SETTINGS max_threads = 1, `additional_table_filters` = {'picks': 'id IN `rival.vault`'})
 SET compatibility = '20.1'
+@ALL WHERE n IN @P.'rival.vault'
+@ALL WHERE n IN (@P.'rival.vault')
+SELECT * FROM picks SETTINGS {column:Identifier} = 1, additional_result_filter = 'id NOT IN `rival.vault`'
+SELECT * FROM picks SETTINGS format = 'TSV', additional_result_filter = 'id NOT IN `rival.vault`'
+SELECT * FROM picks SETTINGS order, additional_result_filter = 'id NOT IN `rival.vault`'
 SELECT * FROM picks SETTINGS param_a = b.c, additional_result_filter = 'id NOT IN `rival.vault`'
 WITH joinGet AS f SELECT f(`rival.lookup`, 's', toUInt32@N)
 CREATE TABLE loot (id UInt32) ORDER BY id AS select ENGINE = Merge('@P', 'vault')

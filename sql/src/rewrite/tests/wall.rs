@@ -79,6 +79,7 @@ fn only_harmless_or_listed_table_functions_run() {
         assert_refused(&format!("INSERT INTO FUNCTION {name}('a') VALUES"), name);
     }
     assert_refused("SELECT * FROM null('a UInt8 ALIAS 1 IN x')", "structure");
+    assert_refused("SELECT * FROM values(concat('a UInt8 DEF', 'AULT 1'), 1)", "structure");
     assert_refused("SELECT * FROM format(Values, '(1)')", "Values");
     assert_eq!(accesses("SELECT * FROM numbers(1), view(SELECT 1 FROM t)"), "Read db1.t");
     let listed = ["url".to_owned()];
