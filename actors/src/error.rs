@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use housegate_policy::Refusal;
 use housegate_proto::{DecodeError, Exception, Revision, WalkError};
+use housegate_sql::rewrite::{Reason, Refused};
 
 /// ClickHouse's error codes, as far as we send or look for them.
 pub(crate) mod code {
@@ -12,6 +13,7 @@ pub(crate) mod code {
     pub const NOT_IMPLEMENTED: i32 = 48;
     pub const SYNTAX_ERROR: i32 = 62;
     pub const UNKNOWN_DATABASE: i32 = 81;
+    pub const DATABASE_ALREADY_EXISTS: i32 = 82;
     pub const UNEXPECTED_PACKET_FROM_CLIENT: i32 = 101;
     pub const READONLY: i32 = 164;
     pub const IP_ADDRESS_NOT_ALLOWED: i32 = 195;
@@ -75,6 +77,13 @@ pub(crate) enum GateError {
     ClientGone,
     #[error("Database {} does not exist", housegate_sql::quote_identifier(.0))]
     UnknownDatabase(String),
+    #[error("Database {} already exists", housegate_sql::quote_identifier(.0))]
+    DatabaseExists(String),
+    #[error("tables of a former database {} remain in ClickHouse; an operator must drop them first", housegate_sql::quote_identifier(.0))]
+    TablesRemain(String),
+    /// The rewriter does not understand the statement, or does not allow it.
+    #[error("{0}")]
+    Sql(Refused),
     #[error(
         "database {} is on another node, and moving there would lose {what}; open a new connection for it",
         housegate_sql::quote_identifier(database)
@@ -86,6 +95,8 @@ pub(crate) enum GateError {
     Server(Box<Exception>),
     #[error("{0}")]
     NoNode(String),
+    #[error("the change could not be recorded: {0}")]
+    NotKept(String),
     #[error("cannot reach {target}: {cause}")]
     Unreachable { target: Arc<str>, cause: String },
     #[error(
@@ -137,7 +148,10 @@ impl GateError {
             Self::Unwalkable(error) if error.is_opaque() => code::NOT_IMPLEMENTED,
             Self::Unwalkable(WalkError::ChecksumMismatch) => code::CHECKSUM_DOESNT_MATCH,
             Self::Unwalkable(_) => code::UNEXPECTED_PACKET_FROM_CLIENT,
-            Self::Refused(_) => code::REFUSED,
+            Self::Refused(_) | Self::Sql(Refused { reason: Reason::Forbidden, .. }) => code::REFUSED,
+            Self::Sql(refused) => refused.code(),
+            Self::DatabaseExists(_) | Self::TablesRemain(_) => code::DATABASE_ALREADY_EXISTS,
+            Self::NotKept(_) => code::NETWORK_ERROR,
             Self::LoginDenied(_) => code::AUTHENTICATION_FAILED,
             Self::AddressDenied { .. } => code::IP_ADDRESS_NOT_ALLOWED,
             Self::ClientTimeout { .. } => code::SOCKET_TIMEOUT,
@@ -170,9 +184,13 @@ impl GateError {
             | Self::Cancelled
             | Self::ClientGone
             | Self::UnknownDatabase(_)
+            | Self::DatabaseExists(_)
+            | Self::TablesRemain(_)
+            | Self::Sql(_)
             | Self::WouldLoseState { .. } => Fault::Client,
             Self::Server(_)
             | Self::NoNode(_)
+            | Self::NotKept(_)
             | Self::Unreachable { .. }
             | Self::RevisionTooLow { .. }
             | Self::Preparation { .. }
@@ -199,6 +217,7 @@ impl GateError {
         match self {
             Self::Server(exception) => format!("the login failed upstream with code {}", exception.code),
             Self::Preparation { what, target, .. } => format!("{what} failed on {target}"),
+            Self::Sql(Refused { reason, .. }) => format!("the rewriter refused the statement: {reason:?}"),
             _ => self.to_string(),
         }
     }

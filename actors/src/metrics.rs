@@ -73,6 +73,8 @@ pub(crate) struct Metrics {
     uncompressed_blocks: IntCounter,
     errors: IntCounterVec,
     pub handshake_seconds: Histogram,
+    pub rewrite_seconds: Histogram,
+    pub unrewritten: IntCounter,
     pub tokens_injected: IntCounter,
     pub token_errors: IntCounter,
     pub bootstrap_fallbacks: IntCounter,
@@ -101,8 +103,6 @@ impl Metrics {
         // Present from the start, so that an alert on a rate sees the first error.
         errors.with_label_values(&["dial", "other"]);
         errors.with_label_values(&["upstream_exception", "other"]);
-        // Dashboards of the Go proxy ask for it; without a rewriter it stays empty there too.
-        go.histogram("rewrite_duration_seconds", "Time spent rewriting SQL.", prometheus::DEFAULT_BUCKETS)?;
         Ok(Self {
             active_connections: go
                 .add(IntGauge::with_opts(go.opts("active_connections", "Open sessions."))?)?,
@@ -122,6 +122,15 @@ impl Metrics {
                 "handshake_duration_seconds",
                 "Time from a client's connection to its login.",
                 prometheus::DEFAULT_BUCKETS,
+            )?,
+            rewrite_seconds: go.histogram(
+                "rewrite_duration_seconds",
+                "Time in the rewriter and the commit gate.",
+                prometheus::DEFAULT_BUCKETS,
+            )?,
+            unrewritten: own.counter(
+                "unrewritten_queries_total",
+                "Queries sent as they were, since their rewriter failed.",
             )?,
             tokens_injected: go.counter("sidecar_tokens_injected_total", "Queries signed by this node.")?,
             token_errors: go.counter("sidecar_token_errors_total", "Queries that could not be signed.")?,

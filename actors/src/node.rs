@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use actix::{Addr, Arbiter, ArbiterHandle, System};
 use arc_swap::ArcSwap;
-use housegate_membership::{LocalNode, NetworkStateSource, PlacementView};
+use housegate_membership::{LocalNode, NetworkStateSource, NetworkStateStore, PlacementView};
 use housegate_policy::{Limiter, Signer, Usage};
 use prometheus::Registry;
 use tokio::sync::{Notify, oneshot, watch};
@@ -25,10 +25,12 @@ use crate::cluster::{
 use crate::listener::{ClosePort, Listener, Port};
 use crate::metrics::Metrics;
 use crate::peer::{CloseCalls, ClusterTrust, InternalPort, PeerLinks};
+use crate::pipeline::Legs;
 use crate::pool::{Pool, ProbeNow, ReplicaStatus, ShardPool};
 use crate::registry::{Broadcast, SessionRegistry, SessionTable};
 use crate::rules::Rules;
 use crate::session::Order;
+use crate::settings::HostPort;
 use crate::shared::{Phase, Shared, Sidecar};
 use crate::supervision::{BudgetSpent, Supervisor};
 
@@ -48,6 +50,10 @@ pub struct NodeParts {
     pub own_addresses: Vec<(String, u16)>,
     pub gossip: Option<GossipParts>,
     pub network_state: Option<Arc<dyn NetworkStateSource>>,
+    /// Keeps the databases and permissions that tenants change.
+    pub store: Option<Arc<dyn NetworkStateStore>>,
+    /// Where our own ClickHouse reaches this gateway.
+    pub callback: HostPort,
     /// The relay key, or a sidecar's key.
     pub signer: Option<Arc<dyn Signer>>,
     pub sidecar: Option<Sidecar>,
@@ -116,6 +122,9 @@ impl Node {
             databases_changed: Notify::new(),
             trust: parts.gossip.as_ref().map(|gossip| ClusterTrust::new(&gossip.key)),
             links: PeerLinks::default(),
+            callback: parts.callback,
+            legs: Legs::default(),
+            store: parts.store,
             internal_port: OnceLock::new(),
             signer: parts.signer,
             sidecar: parts.sidecar,

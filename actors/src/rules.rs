@@ -6,6 +6,7 @@ use std::time::Duration;
 use housegate_policy::{Authenticator, ConcurrencySettings, CredentialProvider, PeerVerifier};
 
 use crate::net::{TlsAcceptor, TlsConnector};
+use crate::pipeline::Tenancy;
 use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
 
 /// Settings, certificates and keys, loaded and ready for use.
@@ -24,6 +25,8 @@ pub struct Rules {
     pub replace_logins: bool,
     /// Verifies peer tokens signed by the relay key or by one of `auth.peer_addresses`.
     pub relay_verifier: PeerVerifier,
+    /// Present when there is a physical database, a rewriter or an observer.
+    pub tenancy: Option<Tenancy>,
     pub peer_token_ttl: Duration,
     pub concurrency: ConcurrencySettings,
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use actix::{Addr, Supervised};
 use arc_swap::ArcSwap;
+use housegate_membership::NetworkStateStore;
 use housegate_policy::{Limiter, Signer, Usage};
 use serde::Serialize;
 use tokio::sync::{Notify, watch};
@@ -13,6 +14,7 @@ use crate::cluster::Cluster;
 use crate::history::History;
 use crate::metrics::Metrics;
 use crate::peer::{AdminDesk, ClusterTrust, InternalPort, PeerLinks};
+use crate::pipeline::Legs;
 use crate::pool::Pool;
 use crate::registry::SessionTable;
 use crate::rules::Rules;
@@ -58,6 +60,11 @@ pub(crate) struct Shared {
     /// Present on a node that gossips.
     pub trust: Option<ClusterTrust>,
     pub links: PeerLinks,
+    /// Where our own ClickHouse reaches this gateway.
+    pub callback: HostPort,
+    pub legs: Legs,
+    /// Keeps the databases and permissions that tenants change.
+    pub store: Option<Arc<dyn NetworkStateStore>>,
     pub internal_port: OnceLock<Addr<InternalPort>>,
     /// The relay key, or a sidecar's key.
     pub signer: Option<Arc<dyn Signer>>,

@@ -30,8 +30,9 @@ pub use housegate_membership::{
     Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateSource, Permission,
 };
 pub use housegate_policy::{
-    Address, AddressError, CredentialProvider, Credentials, KeyError, KeySigner, Refusal, SignError, Signer,
-    UsageClient, UsageError, Validator, Verdict,
+    Address, AddressError, CredentialProvider, Credentials, KeyError, KeySigner, Observer, Refusal,
+    RemoteDatabase, RewriteError, RewriteRequest, Rewriter, Ruling, SignError, Signer, StatementEvent,
+    TableAccess, UsageClient, UsageError, Validator, Verdict,
 };
 /// The client type that [`Builder::redis_client`] takes.
 pub use redis::Client as RedisClient;

@@ -14,8 +14,9 @@ pub use crypto::{ClusterKey, Sealer};
 pub use gossip::{Gossip, GossipConfig, GossipError, GossipMetrics, advertised_address};
 pub use members::{Advertisement, Member, Members, NodeState};
 pub use network::{
-    Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateMetrics, NetworkStateSource,
-    Permission, is_yaml_source, open_network_state, redis_client,
+    Change, Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateMetrics, NetworkStateSource,
+    NetworkStateStore, Permission, RedisStore, is_yaml_source, open_network_state, open_state_file,
+    redis_client,
 };
 pub use placement::{Conflict, LocalNode, Peer, Placement, PlacementView};
 pub use settings::{DatabaseSource, MembershipSettings, NetworkStateSettings, SourceAddress};

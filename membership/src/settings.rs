@@ -1,6 +1,7 @@
 //! The `membership` and `network_state` sections of the config.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use housegate_proto::Secret;
@@ -97,11 +98,20 @@ pub struct NetworkStateSettings {
     pub source: SourceAddress,
     /// How often the source is checked for a change.
     pub poll_interval: Duration,
+    /// Tenants' CREATE and DROP DATABASE, GRANT and REVOKE are written to the Redis of `source`.
+    pub writable: bool,
+    /// Where a single node without Redis keeps those changes.
+    pub file: PathBuf,
 }
 
 impl Default for NetworkStateSettings {
     fn default() -> Self {
-        Self { source: SourceAddress::default(), poll_interval: Duration::from_millis(100) }
+        Self {
+            source: SourceAddress::default(),
+            poll_interval: Duration::from_millis(100),
+            writable: false,
+            file: "housegate-state.json".into(),
+        }
     }
 }
 

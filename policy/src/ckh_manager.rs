@@ -36,6 +36,7 @@ struct Logins {
 struct Login {
     username: Option<String>,
     password: Option<Secret>,
+    database: Option<String>,
 }
 
 /// The login at `credential.subgraph`, with anchors and merge keys resolved. Other fields are ignored.
@@ -45,12 +46,17 @@ pub fn read_ckh_manager(yaml: &str) -> Result<Credentials, CkhManagerError> {
         CkhManagerError::Malformed { line, column }
     })?;
     let login = file.and_then(|file| file.credential?.subgraph);
-    let Login { username, password } = login.ok_or(CkhManagerError::Missing("credential.subgraph"))?;
+    let Login { username, password, .. } = login.ok_or(CkhManagerError::Missing("credential.subgraph"))?;
     let username = username.filter(|name| !name.is_empty());
     Ok(Credentials {
         username: username.ok_or(CkhManagerError::Missing("credential.subgraph.username"))?,
         password: password.unwrap_or_default(),
     })
+}
+
+/// `credential.subgraph.database`, where statically mapped tables lie.
+pub fn read_ckh_manager_database(yaml: &str) -> Option<String> {
+    serde_saphyr::from_str::<File>(yaml).ok()?.credential?.subgraph?.database
 }
 
 #[cfg(test)]

@@ -6,16 +6,18 @@
 mod address;
 mod ckh_manager;
 mod credentials;
+mod grpc;
 mod identity;
 mod limiter;
 mod metrics;
 mod redis_link;
 mod refusal;
 mod settings;
+mod tenants;
 mod usage;
 
 pub use address::{Address, AddressError};
-pub use ckh_manager::{CkhManagerError, read_ckh_manager};
+pub use ckh_manager::{CkhManagerError, read_ckh_manager, read_ckh_manager_database};
 pub use credentials::{CredentialProvider, Credentials};
 pub use identity::authenticator::{Authenticator, Identity};
 pub use identity::claims::{
@@ -29,6 +31,11 @@ pub use limiter::{Limiter, Permit};
 pub use metrics::{LimiterMetrics, UsageMetrics};
 pub use refusal::Refusal;
 pub use settings::{AuthSettings, ConcurrencySettings, SidecarSettings, UsageSettings};
+pub use tenants::gate;
+pub use tenants::observer::{Observer, Ruling, StatementEvent, TableAccess};
+pub use tenants::rewriter::{RemoteDatabase, RewriteError, RewriteRequest, Rewriter};
+pub use tenants::service::{RewriterService, database_of_processor};
+pub use tenants::settings::RewriterSettings;
 pub use usage::Usage;
 pub use usage::client::{UsageClient, UsageError, Verdict};
 pub use usage::grpc::GrpcUsageClient;

@@ -8,6 +8,11 @@ pub mod peer {
     tonic::include_proto!("housegate.peer.v1");
 }
 
+/// The SQL rewriter service.
+pub mod rewriter {
+    tonic::include_proto!("rewriter");
+}
+
 /// The billing service.
 pub mod usage {
     tonic::include_proto!("usage_service");

@@ -96,8 +96,12 @@ impl Cluster {
 
     /// Resolves when gossip finds the node dead.
     pub async fn until_dead(&self, node: &str) {
-        let is_dead = |_: &bool| self.view().peer(node).is_some_and(|peer| peer.state == NodeState::Dead);
-        let _ = self.settled.subscribe().wait_for(is_dead).await;
+        self.until(|view| view.peer(node).is_some_and(|peer| peer.state == NodeState::Dead)).await;
+    }
+
+    /// Resolves with the first view of which `holds` is true.
+    pub async fn until(&self, holds: impl Fn(&PlacementView) -> bool) {
+        let _ = self.settled.subscribe().wait_for(|_| holds(&self.view())).await;
     }
 
     /// Takes up a new indexer id, or a reload that added or removed all replicas.

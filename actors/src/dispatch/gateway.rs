@@ -69,7 +69,8 @@ impl Dispatcher {
                 Ok(Dialled::Connected(connection)) => {
                     let peer = if let Target::Peer(peer) = target { Some(peer) } else { None };
                     let hop = Hop { name, peer, upstream: UpstreamHandle::start(&errand.shared.supervisor) };
-                    let mut lease = Lease { connection, holder: Holder::Gateway(hop), is_reused: false };
+                    let mut lease =
+                        Lease { connection, holder: Holder::Gateway(hop), is_reused: false, is_visit: false };
                     self.prepare(errand, &mut lease).await.map(|()| lease)
                 }
                 Ok(Dialled::Redirected(node)) => {
@@ -191,18 +192,27 @@ impl Dispatcher {
         let Errand { shared, rules, caller, .. } = errand;
         let link = shared.links.to(shared, peer);
         let billed = shared.usage.is_some() && rules.authenticator.is_some();
+        let leg = caller.leg.as_deref();
+        let anchor = errand.anchor.map(str::to_owned);
         let request = RebindRequest {
             nonce: Vec::new(),
             origin_node: shared.node_id.clone(),
-            database: hello.database.clone(),
-            user: std::mem::take(&mut hello.user),
-            password: std::mem::take(&mut hello.password),
+            current_database: anchor.is_some().then(|| hello.database.clone()),
+            database: anchor.clone().unwrap_or_else(|| hello.database.clone()),
+            leg: leg.is_some(),
+            authenticated: leg.is_some_and(|leg| leg.is_signed),
+            gated: rules.has_tenants(),
+            user: caller.user.clone(),
+            password: caller.password.clone(),
             client_address: caller.address.to_string(),
             replayed_statements: u32::try_from(self.state.replays().len()).unwrap_or(u32::MAX),
             client_certified: caller.is_certified,
             limited: shared.limiter.is_some() && rules.authenticator.is_some(),
             billed,
         };
+        if let Some(anchor) = anchor.filter(|_| leg.is_none()) {
+            hello.database = anchor;
+        }
         let asking = async {
             let answer = link.actor.send(RebindToPeer(request)).await;
             answer.unwrap_or_else(|_| Err("the link to it restarted".to_owned())).map_err(io::Error::other)

@@ -55,7 +55,7 @@ impl Holder {
         let Some(connection) = upstream.borrow(&errand.shared.supervisor).await else {
             return Err(format!("{} closed it", self.name()));
         };
-        let mut lease = Lease { connection, holder: self, is_reused: true };
+        let mut lease = Lease { connection, holder: self, is_reused: true, is_visit: false };
         lease.check(errand).await?;
         Ok(lease)
     }
@@ -73,6 +73,8 @@ pub(crate) struct Lease {
     pub connection: Box<Connection>,
     pub(super) holder: Holder,
     pub(super) is_reused: bool,
+    /// It serves one statement away from the session's database.
+    pub(super) is_visit: bool,
 }
 
 impl Lease {
@@ -159,6 +161,8 @@ impl Lease {
                 pooled.release(self.connection, owner);
                 return None;
             }
+            // Without a ticket, the peer takes the visited database for the session's.
+            Holder::Gateway(Hop { peer: Some(peer), .. }) if self.is_visit && !peer.gossips => return None,
             Holder::Replica(ref mut pooled) => pooled.upstream().give_back(self.connection),
             Holder::Gateway(ref hop) => hop.upstream.give_back(self.connection),
         }

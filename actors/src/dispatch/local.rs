@@ -8,7 +8,6 @@ use housegate_sql::Statement;
 use super::lease::{Holder, Lease};
 use super::{Dispatcher, Errand, Tried};
 use crate::error::{GateError, code};
-use crate::pipeline::SessionKind;
 use crate::pool::{Replica, Wanted};
 use crate::settings::GroupSettings;
 use crate::upstream::Login;
@@ -68,7 +67,7 @@ impl Dispatcher {
         loop {
             let (pooled, connection, is_reused) =
                 replica.lease(errand.shared, errand.rules, group, &wanted).await?;
-            let mut lease = Lease { connection, holder: Holder::Replica(pooled), is_reused };
+            let mut lease = Lease { connection, holder: Holder::Replica(pooled), is_reused, is_visit: false };
             if !is_reused {
                 Box::pin(self.prepare(errand, &mut lease)).await?;
             }
@@ -82,14 +81,16 @@ impl Dispatcher {
 
     /// The login that ClickHouse sees: the client's own, or the service login in its place.
     fn login(&mut self, errand: &Errand<'_>, database: Option<&str>) -> Arc<Login> {
-        let stands_in = errand.rules.replace_logins || errand.caller.kind == SessionKind::PeerTrusted;
+        let stands_in = errand.rules.replace_logins || errand.caller.needs_service_login;
         let service =
             errand.rules.service_login.as_ref().filter(|_| stands_in).map(|provider| provider.credentials());
         let (user, password) = match &service {
             Some(login) => (&login.username, login.password.expose().as_bytes()),
             None => (&self.hello.user, self.hello.password.as_slice()),
         };
-        let database = database.unwrap_or_else(|| self.database(errand));
+        let tenancy = errand.caller.tenancy(errand.rules).filter(|tenancy| !tenancy.keeps_names());
+        let physical = tenancy.map(|tenancy| tenancy.settings.physical_database.as_str());
+        let database = physical.or(database).or(errand.anchor).unwrap_or_else(|| self.database(errand));
         if let Some(login) = self.login.as_ref().filter(|login| {
             let hello = &login.hello;
             hello.database == database

@@ -32,6 +32,8 @@ pub(crate) struct Errand<'a> {
     pub rules: &'a Rules,
     pub caller: &'a Caller,
     pub destination: &'a Destination,
+    /// The database to connect to, when the statement runs away from the session's own.
+    pub anchor: Option<&'a str>,
     /// Absent at login, when the revision is still open and only a new connection proves the password.
     pub statement: Option<&'a Statement>,
 }
@@ -112,6 +114,7 @@ impl Dispatcher {
             Destination::Local => self.lease_replica(errand, tried).await?,
             _ => Box::pin(self.lease_gateway(errand, tried)).await?,
         };
+        lease.is_visit = errand.anchor.is_some();
         if errand.statement.and_then(|statement| self.state.would_pin(statement)).is_some()
             && let Err(error) = lease.pin()
         {
@@ -136,7 +139,7 @@ impl Dispatcher {
             None => Err("it could not be kept after the last query".to_owned()),
         };
         resumed.map_err(|cause| {
-            self.state.pinned_by = None;
+            self.state.unpin();
             GateError::StateLost { what, cause }
         })
     }
@@ -171,28 +174,44 @@ impl Dispatcher {
             (Statement::Set { .. }, _) => reuse = reuse.max(Reuse::OwnSessionOnly),
             _ => {}
         }
+        if matches!(statement, Statement::Use { .. } | Statement::Set { .. }) {
+            // A peer that an earlier statement visited has not heard of this one.
+            self.held = None;
+        }
         self.release(lease, reuse);
+    }
+
+    /// Takes up a USE that needed no connection.
+    pub fn use_locally(&mut self, database: &str) {
+        database.clone_into(&mut self.state.database);
+        self.last_peer = None;
+        self.held.take_if(|held| !held.serves(&Destination::Local));
     }
 
     /// Keeps, returns or closes a connection.
     pub fn release(&mut self, lease: Lease, reuse: Reuse) {
-        self.last_peer = lease.peer().cloned();
+        if !lease.is_visit {
+            self.last_peer = lease.peer().cloned();
+        }
         let is_pinned = self.state.pinned_by.is_some();
-        self.held = match reuse {
+        let kept = match reuse {
             Reuse::Never => None,
             Reuse::OwnSessionOnly if !is_pinned => None,
             _ => lease.put_away(reuse != Reuse::Clean, is_pinned, self.state.owner()),
         };
+        if kept.is_some() || is_pinned {
+            self.held = kept;
+        }
     }
 
     /// Forgets a lost connection. If the session's state went with it, says which.
     pub fn lose(&mut self, lease: Lease, tried: &mut Tried) -> Option<&'static str> {
         lease.blame(tried);
         tried.losses += 1;
-        self.state.pinned_by.take()
+        self.state.unpin()
     }
 
-    /// The database that a connection for this errand logs in to.
+    /// The session's database once this errand has succeeded.
     fn database<'a>(&'a self, errand: &Errand<'a>) -> &'a str {
         match errand.statement {
             Some(Statement::Use { database }) => database,

@@ -42,7 +42,7 @@ struct Orphan {
 impl Dispatcher {
     /// Watches the query that `opening` begins with, and gives it an id if it has none. The gateway at
     /// the other end of a hop does this by itself.
-    pub fn watch(&self, lease: &Lease, query: &Query, opening: &mut Vec<u8>) -> Watch {
+    pub fn watch(&self, lease: &Lease, id: &Bytes, opening: &mut Vec<u8>) -> Watch {
         let (Holder::Replica(pooled), Some(login)) = (&lease.holder, &self.login) else { return Watch(None) };
         let (id, port) = if opening.starts_with(&WITHOUT_ID) {
             let id = uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string();
@@ -51,7 +51,7 @@ impl Dispatcher {
             opening.splice(1..WITHOUT_ID.len(), field);
             (id.into(), None)
         } else {
-            (query.id.clone(), Some(lease.connection.local_port))
+            (id.clone(), Some(lease.connection.local_port))
         };
         let (shared, replica) = (Arc::clone(&self.shared), Arc::clone(&pooled.replica));
         Watch(Some(Orphan { shared, replica, login: Arc::clone(login), id, port }))

@@ -20,13 +20,28 @@ pub(crate) struct SessionState {
     pub database: String,
     /// State that cannot be replayed, as a noun phrase.
     pub pinned_by: Option<&'static str>,
+    /// Known only where statements are rewritten.
+    pub temporary_tables: Vec<String>,
     settings: Vec<Recorded>,
     version: u64,
 }
 
 impl SessionState {
     pub(super) fn new(session: u64, database: String) -> Self {
-        Self { session, database, pinned_by: None, settings: Vec::new(), version: 0 }
+        Self {
+            session,
+            database,
+            pinned_by: None,
+            temporary_tables: Vec::new(),
+            settings: Vec::new(),
+            version: 0,
+        }
+    }
+
+    /// Forgets the state that went with a connection, and says what it was.
+    pub(super) fn unpin(&mut self) -> Option<&'static str> {
+        self.temporary_tables.clear();
+        self.pinned_by.take()
     }
 
     pub(super) fn has_settings(&self) -> bool {
@@ -39,7 +54,12 @@ impl SessionState {
 
     /// The SET statements to repeat on a new connection, in order.
     pub(super) fn replays(&self) -> impl ExactSizeIterator<Item = Query> {
-        self.settings.iter().map(|recorded| Query { id: Default::default(), ..recorded.query.clone() })
+        self.settings.iter().map(|recorded| {
+            let mut query = Query { id: Default::default(), ..recorded.query.clone() };
+            // It held for that one statement, and may not exist where the session is now.
+            query.settings.retain(|setting| setting.name != "database");
+            query
+        })
     }
 
     /// The state that `statement` would leave and that cannot be replayed.

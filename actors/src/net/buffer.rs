@@ -70,6 +70,14 @@ impl Buffer {
         self.filled.end -= range.len();
     }
 
+    /// Puts `bytes` in place of everything from `start` on.
+    pub fn replace_from(&mut self, start: usize, bytes: &[u8]) {
+        let start = self.filled.start + start;
+        self.filled.end = start + bytes.len();
+        self.storage.resize(self.storage.len().max(self.filled.end), 0);
+        self.storage[start..self.filled.end].copy_from_slice(bytes);
+    }
+
     /// Reads once. A full buffer doubles, so the caller bounds how much it lets pile up.
     /// The end of the stream is an error, since the protocol never ends by it.
     pub fn poll_fill(

@@ -149,7 +149,7 @@ impl Handler<RebindToPeer> for PeerLink {
         let client = self.peer.gossips.then(|| self.client());
         Box::pin(async move {
             let (address, token) = signed?;
-            let user = Envelope::Peer { address: &address, forwarded: true }.to_string();
+            let user = Envelope::Peer { address: &address, forwarded: !request.leg }.to_string();
             let (Some(client), Some(trust)) = (client, &shared.trust) else {
                 return Ok(Rebound::Confirmed { user, password: token });
             };

@@ -15,7 +15,6 @@ use crate::shared::Shared;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Ending {
     Success,
-    /// With this code, or 0 if the exception was too large to read.
     Exception(i32),
     /// The result could not be walked, so only the client knows.
     Unseen,

@@ -1,19 +1,27 @@
 //! The stages that every request passes, whichever front door it came by:
 //!
-//! `authenticate → classify → place → admit → dispatch → account`
+//! `authenticate → classify → place → admit → rewrite → commit gate → dispatch → account`
 //!
-//! [`decide`] runs the first four. Dispatch belongs to the front door, which knows its protocol, and
-//! calls the last stage through [`Decision`]. A stage that is not configured costs one branch.
+//! [`decide`] runs all up to dispatch, which belongs to the front door since that knows its protocol. It
+//! reaches the last stage through [`Decision`]. A stage that is not configured costs one branch.
 
 mod account;
 mod admit;
+mod backstage;
 mod classify;
+mod commands;
+mod legs;
 mod place;
+mod reach;
+mod rewritten;
+mod shared_login;
+mod tenancy;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use housegate_membership::Peer;
 use housegate_policy::{Identity, Permit, QueryClaims};
 use housegate_proto::Setting;
 use housegate_sql::Statement;
@@ -21,7 +29,10 @@ use serde::Serialize;
 
 pub(crate) use account::{Bill, Ending, account};
 use classify::classify;
+pub(crate) use legs::{Leg, Legs};
 pub(crate) use place::{Destination, place};
+pub(crate) use rewritten::{Censor, Rewritten};
+pub use tenancy::Tenancy;
 
 use crate::error::GateError;
 use crate::rules::Rules;
@@ -48,13 +59,17 @@ enum Stage {
     Place,
     Bill,
     Limit,
+    /// Rewriting, and the commit gate after it.
+    Rewrite,
 }
 
 /// Who is asking, as far as the connection tells.
 pub(crate) struct Caller {
     pub kind: SessionKind,
     pub address: SocketAddr,
+    /// The client's own login.
     pub user: String,
+    pub password: Vec<u8>,
     /// It showed a TLS certificate that we, or the origin, trust.
     pub is_certified: bool,
     /// The origin of a forwarded session has done this already; a query counts once.
@@ -62,13 +77,17 @@ pub(crate) struct Caller {
     pub is_billed: bool,
     /// Where a routed session goes.
     pub route: Option<HostPort>,
+    /// The query that a routed session is a leg of, if this node made the `remote()` call.
+    pub leg: Option<Arc<Leg>>,
+    /// A trusted peer sent no client's login along, so the service login stands in.
+    pub needs_service_login: bool,
 }
 
 impl Caller {
     /// Which stage runs for which kind of session.
     fn runs(&self, stage: Stage) -> bool {
         match (self.kind, stage) {
-            (SessionKind::Client, _) | (SessionKind::Forwarded, Stage::Authenticate) => true,
+            (SessionKind::Client, _) | (SessionKind::Forwarded, Stage::Authenticate | Stage::Rewrite) => true,
             (SessionKind::Forwarded, Stage::Bill) => !self.is_billed,
             (SessionKind::Forwarded, Stage::Limit) => !self.is_limited,
             (SessionKind::Forwarded, Stage::Place) | (SessionKind::PeerTrusted | SessionKind::Routed, _) => {
@@ -79,7 +98,14 @@ impl Caller {
 
     /// Whether each of its queries must pass a check, so that no byte of it may go upstream unread.
     pub fn is_under_policy(&self, rules: &Rules) -> bool {
-        self.kind == SessionKind::Routed || rules.authenticator.is_some() && self.runs(Stage::Authenticate)
+        self.kind == SessionKind::Routed
+            || rules.authenticator.is_some() && self.runs(Stage::Authenticate)
+            || self.tenancy(rules).is_some()
+    }
+
+    /// The tenant rules, if they apply to it.
+    pub fn tenancy<'a>(&self, rules: &'a Rules) -> Option<&'a Tenancy> {
+        rules.tenancy.as_ref().filter(|_| self.runs(Stage::Rewrite))
     }
 }
 
@@ -89,9 +115,15 @@ pub(crate) struct Request<'a> {
     pub id: &'a Bytes,
     pub sql: &'a Bytes,
     pub settings: &'a [Setting],
+    /// It says that it is part of another query, and whose that is.
+    pub claims_other_user: bool,
     pub database: &'a str,
-    /// The peer that served the session last.
-    pub last_peer: Option<&'a Arc<housegate_membership::Peer>>,
+    /// The session's temporary tables, and the external tables that came with the statement.
+    pub temporary_tables: &'a [String],
+    /// The peer that the session is at, if it is not here.
+    pub last_peer: Option<&'a Arc<Peer>>,
+    /// State on a connection that the session holds, so that it can run nowhere else.
+    pub pinned_by: Option<&'static str>,
     /// A SET that the origin of a forwarded session admitted earlier, and repeats after a move.
     pub is_replay: bool,
 }
@@ -101,35 +133,60 @@ pub(crate) struct Decision {
     pub identity: Identity,
     pub statement: Statement,
     pub destination: Destination,
+    /// The database to connect to, when the statement runs away from the session's own.
+    pub anchor: Option<String>,
+    /// Present if the statement goes to ClickHouse changed, or not at all.
+    pub rewritten: Option<Box<Rewritten>>,
     permit: Option<Permit>,
     pub bill: Bill,
 }
 
-/// Decides whether a request runs, and where.
+/// Decides whether a request runs, where, and in which words.
 pub(crate) async fn decide(
     shared: &Shared,
     rules: &Rules,
     request: &Request<'_>,
 ) -> Result<Decision, GateError> {
-    let is_replay =
-        request.is_replay && matches!(housegate_sql::classify(request.sql), Statement::Set { .. });
+    let caller = request.caller;
     let identity = match &rules.authenticator {
-        Some(authenticator) if request.caller.runs(Stage::Authenticate) && !is_replay => {
+        Some(authenticator) if caller.runs(Stage::Authenticate) && !request.is_replayed_set() => {
             let settings = request.settings.iter().map(|setting| (&setting.name[..], &setting.value[..]));
             Box::pin(authenticator.authenticate(&QueryClaims::from_settings(settings), request.sql)).await?
         }
         _ => Identity::default(),
     };
     let statement = classify(rules, request)?;
-    let named = match &statement {
-        Statement::Use { database } => Some(database.as_str()),
-        _ => None,
+    let placed = place::place_statement(shared, rules, request, &statement)?;
+    let (destination, anchor) = (placed.destination, placed.anchor);
+    let mut decision = Decision {
+        identity,
+        statement,
+        destination,
+        anchor,
+        rewritten: None,
+        permit: None,
+        bill: Bill::default(),
     };
-    let destination =
-        place(shared, request.caller, named.unwrap_or(request.database), named.is_some(), request.last_peer)?;
-    let mut decision = Decision { identity, statement, destination, permit: None, bill: Bill::default() };
     if decision.identity.signer.is_some() {
-        Box::pin(admit::admit(shared, request.caller, &mut decision)).await?;
+        Box::pin(admit::admit(shared, caller, &mut decision)).await?;
+    }
+    if caller.runs(Stage::Rewrite) {
+        if let Some(tenancy) = &rules.tenancy {
+            Box::pin(tenancy.apply(shared, rules, request, &mut decision)).await?;
+        }
+        if placed.spans_nodes && caller.tenancy(rules).is_none_or(Tenancy::keeps_names) {
+            reach::reach(shared, rules, request, &mut decision)?;
+        }
+        let shares_login = rules.replace_logins || rules.has_tenants();
+        if shares_login && matches!(decision.destination, Destination::Local) {
+            shared_login::keep_apart(rules, request, &mut decision)?;
+        }
     }
     Ok(decision)
+}
+
+impl Request<'_> {
+    fn is_replayed_set(&self) -> bool {
+        self.is_replay && matches!(housegate_sql::classify(self.sql), Statement::Set { .. })
+    }
 }

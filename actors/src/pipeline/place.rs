@@ -1,12 +1,14 @@
-//! The place stage: which node serves a database.
+//! The place stage: which node serves a database, and which runs a statement that names several.
 
 use std::sync::Arc;
 
-use housegate_membership::{NodeState, Peer, Placement};
-use housegate_sql::quote_identifier;
+use housegate_membership::{NodeState, Peer, Placement, PlacementView};
+use housegate_sql::rewrite::{Named, databases_named};
+use housegate_sql::{Lexer, Statement, quote_identifier};
 
-use super::{Caller, Stage};
+use super::{Caller, Request, Stage};
 use crate::error::GateError;
+use crate::rules::Rules;
 use crate::settings::HostPort;
 use crate::shared::Shared;
 
@@ -20,20 +22,69 @@ pub(crate) enum Destination {
     Gateway,
     /// The target of a `__route__` envelope.
     Route(HostPort),
-    /// No node is known to be alive for it. Only a session tied to its connection goes on.
+    /// No node is known to be alive for it.
     Nowhere(GateError),
 }
 
-/// Places `database`, which the client has just named at login or with USE if `is_named`.
+impl Destination {
+    /// Where a known database is. `None` for an unknown one.
+    pub(super) fn of(view: &PlacementView, database: &str) -> Option<Self> {
+        Some(match view.place(database) {
+            Placement::Local => Self::Local,
+            Placement::Peers(peers) | Placement::Draining(peers) => Self::Peers(peers.to_vec()),
+            Placement::Down { nodes: [], indexer_id: 0 } => {
+                Self::nowhere(database, "cannot be served: every node with a ClickHouse is down")
+            }
+            Placement::Down { nodes: [], indexer_id } => {
+                Self::nowhere(database, &format!("belongs to indexer {indexer_id}, which is down"))
+            }
+            Placement::Down { nodes, indexer_id } => {
+                let names: Vec<_> = nodes.iter().map(|node| node.id.as_str()).collect();
+                Self::nowhere(
+                    database,
+                    &format!("lives on {} (indexer {indexer_id}), which is down", names.join(", ")),
+                )
+            }
+            Placement::Unknown => return None,
+        })
+    }
+
+    fn nowhere(database: &str, problem: &str) -> Self {
+        Self::Nowhere(GateError::NoNode(format!(
+            "database {} {problem}",
+            quote_identifier(or_default(database))
+        )))
+    }
+
+    /// Whether a node at `self` has the databases of `other` too.
+    fn covers(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Local, Self::Local) => true,
+            (Self::Peers(these), Self::Peers(those)) => {
+                these.iter().all(|peer| those.iter().any(|other| other.id == peer.id))
+            }
+            _ => false,
+        }
+    }
+}
+
+fn or_default(database: &str) -> &str {
+    if database.is_empty() { "default" } else { database }
+}
+
+/// Places the database of a session. One that `must_exist` was just named by the client.
 pub(crate) fn place(
     shared: &Shared,
     caller: &Caller,
     database: &str,
-    is_named: bool,
+    must_exist: bool,
     last_peer: Option<&Arc<Peer>>,
 ) -> Result<Destination, GateError> {
     if shared.sidecar.is_some() {
         return Ok(Destination::Gateway);
+    }
+    if let Some(leg) = &caller.leg {
+        return Ok(Destination::Peers(leg.peers.clone()));
     }
     if let Some(target) = &caller.route {
         return Ok(Destination::Route(target.clone()));
@@ -42,40 +93,137 @@ pub(crate) fn place(
         return Ok(Destination::Local);
     }
     let view = shared.cluster.view();
-    let nowhere = |problem: String| {
-        let subject = if database.is_empty() { "default" } else { database };
-        Destination::Nowhere(GateError::NoNode(format!("database {} {problem}", quote_identifier(subject))))
+    if let Some(destination) = Destination::of(&view, database) {
+        return Ok(destination);
+    }
+    if let Some(status) = shared.cluster.network_state().filter(|status| !status.loaded) {
+        let cause = status.error.unwrap_or_else(|| "no answer so far".to_owned());
+        return Ok(Destination::nowhere(
+            database,
+            &format!("cannot be placed, because network state is unavailable: {cause}"),
+        ));
+    }
+    // Gossip may not have heard yet of a database that this session has just created, and a session
+    // outlives the drop of its own. Either way the node where the session is knows best.
+    let is_final = must_exist && view.network().is_some();
+    match last_peer.and_then(|peer| view.peer(&peer.id)).filter(|peer| peer.state != NodeState::Dead) {
+        Some(peer) if !is_final => Ok(Destination::Peers(vec![Arc::clone(peer)])),
+        None if !is_final && shared.pool.has_replicas() => Ok(Destination::Local),
+        _ => Err(GateError::UnknownDatabase(database.to_owned())),
+    }
+}
+
+/// Where one statement runs.
+pub(super) struct Placed {
+    pub destination: Destination,
+    pub anchor: Option<String>,
+    /// It runs here, and needs tables or names from other nodes, if only that of the session's database.
+    pub spans_nodes: bool,
+}
+
+/// Places a statement: with the session's database, unless the databases that it names call for another node.
+pub(super) fn place_statement(
+    shared: &Shared,
+    rules: &Rules,
+    request: &Request<'_>,
+    statement: &Statement,
+) -> Result<Placed, GateError> {
+    let Request { caller, database: current, last_peer, .. } = *request;
+    let at_home = |destination| Placed { destination, anchor: None, spans_nodes: false };
+    if let Some(leg) = &caller.leg {
+        leg.admit(statement)?;
+        return Ok(Placed {
+            anchor: Some(leg.database.clone()),
+            ..at_home(Destination::Peers(leg.peers.clone()))
+        });
+    }
+    if let Statement::Use { database } = statement {
+        // A tenant's USE is judged by the commit gate of the node that it reaches.
+        let must_exist = caller.tenancy(rules).is_none_or(|tenancy| tenancy.keeps_names());
+        return match (place(shared, caller, database, must_exist, last_peer)?, request.pinned_by, last_peer) {
+            (Destination::Local, Some(what), Some(_)) => {
+                Err(GateError::WouldLoseState { database: database.clone(), what })
+            }
+            (destination, ..) => Ok(at_home(destination)),
+        };
+    }
+    let view = shared.cluster.view();
+    if shared.sidecar.is_some() || !caller.runs(Stage::Rewrite) {
+        return place(shared, caller, current, false, last_peer).map(at_home);
+    }
+    let home = match last_peer {
+        Some(peer) if request.pinned_by.is_some() => Destination::Peers(vec![Arc::clone(peer)]),
+        None if request.pinned_by.is_some() => Destination::Local,
+        _ => place(shared, caller, current, false, last_peer)?,
     };
-    Ok(match view.place(database) {
-        Placement::Local => Destination::Local,
-        Placement::Peers(peers) | Placement::Draining(peers) => Destination::Peers(peers.to_vec()),
-        Placement::Down { nodes: [], indexer_id: 0 } => {
-            nowhere("cannot be served: every node with a ClickHouse is down".into())
+    if view.peers().is_empty() {
+        return Ok(at_home(home));
+    }
+    let is_guest = matches!(home, Destination::Local)
+        && !matches!(view.place(current), Placement::Local | Placement::Unknown);
+    let named = (is_guest || may_name_databases(request.sql))
+        .then(|| databases_named(request.sql, Some(or_default(current))));
+    let named = named.flatten();
+    let (is_understood, named) = (named.is_some(), named.unwrap_or_default());
+    let sites: Vec<_> =
+        named.databases.iter().filter_map(|name| Some((name, Destination::of(&view, name)?))).collect();
+
+    let may_move = caller.runs(Stage::Place)
+        && request.pinned_by.is_none()
+        && !matches!(statement, Statement::Stateful { .. });
+    let mut placed = match choose(&home, &named, &sites).filter(|_| may_move) {
+        Some(name) => {
+            let destination = Destination::of(&view, name).unwrap_or(Destination::Local);
+            check_visit(&destination, &named, &sites)?;
+            Placed { destination, anchor: Some(name.clone()), spans_nodes: false }
         }
-        Placement::Down { nodes: [], indexer_id } => {
-            nowhere(format!("belongs to indexer {indexer_id}, which is down"))
+        None => at_home(home),
+    };
+    if matches!(placed.destination, Destination::Local) {
+        if is_guest {
+            placed.anchor = Some(String::new());
         }
-        Placement::Down { nodes, indexer_id } => {
-            let names: Vec<_> = nodes.iter().map(|node| node.id.as_str()).collect();
-            nowhere(format!("lives on {} (indexer {indexer_id}), which is down", names.join(", ")))
-        }
-        Placement::Unknown => {
-            if let Some(status) = shared.cluster.network_state().filter(|status| !status.loaded) {
-                let cause = status.error.unwrap_or_else(|| "no answer so far".to_owned());
-                return Ok(nowhere(format!(
-                    "cannot be placed, because network state is unavailable: {cause}"
-                )));
-            }
-            // Gossip may not have heard yet of a database that this session has just created, and a session
-            // outlives the drop of its own. Either way the node where the session is knows best.
-            let is_final = is_named && view.network().is_some();
-            let current =
-                last_peer.and_then(|peer| view.peer(&peer.id)).filter(|peer| peer.state != NodeState::Dead);
-            match current {
-                Some(peer) if !is_final => Destination::Peers(vec![Arc::clone(peer)]),
-                None if !is_final && shared.pool.has_replicas() => Destination::Local,
-                _ => return Err(GateError::UnknownDatabase(database.to_owned())),
-            }
-        }
-    })
+        placed.spans_nodes = named.is_show_databases
+            || is_understood && placed.anchor.is_some()
+            || sites.iter().any(|(_, site)| !matches!(site, Destination::Local));
+    }
+    Ok(placed)
+}
+
+/// Whether it is worth reading the statement for the names of databases.
+fn may_name_databases(sql: &[u8]) -> bool {
+    let is_query = || {
+        Lexer::new(sql)
+            .next()
+            .is_some_and(|first| ["SELECT", "INSERT", "WITH", "SET"].iter().any(|word| first.is(word)))
+    };
+    memchr::memchr(b'.', sql).is_some() || !is_query()
+}
+
+/// The database whose node should run the statement, if that is not the session's.
+fn choose<'a>(home: &Destination, named: &Named, sites: &[(&'a String, Destination)]) -> Option<&'a String> {
+    let site_of = |wanted: &str| sites.iter().find(|(name, _)| *name == wanted);
+    // Only the node of a target can change it, and `default` means another database on every node.
+    let (name, site) = (named.target.as_deref().and_then(site_of))
+        .or_else(|| site_of("default"))
+        .or_else(|| sites.iter().find(|(_, site)| home.covers(site)))
+        .or(sites.first())?;
+    (!home.covers(site)).then_some(name)
+}
+
+/// Refuses a statement whose names would mean other tables at the node that it must go to.
+fn check_visit(
+    destination: &Destination,
+    named: &Named,
+    sites: &[(&String, Destination)],
+) -> Result<(), GateError> {
+    let Destination::Peers(peers) = destination else { return Ok(()) };
+    let problem = if sites.iter().any(|(name, site)| *name == "default" && !destination.covers(site)) {
+        "every node has a database `default` of its own, so a statement that runs on another node cannot read this one's"
+    } else if named.has_unqualified && peers.iter().any(|peer| !peer.gossips) {
+        "the statement runs on a node that does not know this session's database; name the database of each table"
+    } else {
+        return Ok(());
+    };
+    Err(GateError::Unsupported(problem.to_owned()))
 }

@@ -7,7 +7,11 @@ use housegate_proto::{Exception, Packet, PacketWalker, Revision, ServerPacket, W
 
 use crate::metrics::Metrics;
 use crate::net::Buffer;
+use crate::pipeline::Censor;
 use crate::rules::Rules;
+
+/// An Exception is held whole even where it outgrows the buffer, since it may have to be edited.
+const MAX_EXCEPTION_BYTES: usize = 32 << 20;
 
 /// What the client has got of a result, over all attempts at it.
 #[derive(Clone, Copy, Default)]
@@ -28,8 +32,8 @@ impl Delivery {
 /// The packet that ended a query.
 pub(super) enum End {
     EndOfStream,
-    /// Absent if it was too large to hold.
-    Exception(Option<Exception>),
+    /// As the server sent it.
+    Exception(Exception),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +42,8 @@ pub(super) enum AnswerError {
     Damaged(WalkError),
     #[error("its result has other columns than that of the first attempt")]
     OtherColumns,
+    #[error("it sent an exception that is malformed, or longer than {MAX_EXCEPTION_BYTES} bytes")]
+    BadException,
 }
 
 pub(super) struct Answer {
@@ -57,6 +63,10 @@ pub(super) struct Answer {
     pub end: Option<End>,
     /// The query is being given up, so nothing after the packet under way is cleared.
     pub stops_between_packets: bool,
+    /// The size of the last packet as it lies in the buffer.
+    pub last_packet_bytes: usize,
+    /// The server sent something after the end of the query.
+    pub has_surplus: bool,
 }
 
 impl Answer {
@@ -74,18 +84,20 @@ impl Answer {
             is_raw: false,
             end: None,
             stops_between_packets: false,
+            last_packet_bytes: 0,
+            has_surplus: false,
         }
     }
 
     /// Walks newly read bytes, and clears those that may go out.
-    pub fn walk(&mut self, metrics: &Metrics) -> Result<(), AnswerError> {
+    pub fn walk(&mut self, metrics: &Metrics, censor: Option<&Censor>) -> Result<(), AnswerError> {
         while self.walked < self.buffer.len() && self.end.is_none() && !self.is_raw {
             match self.walker.walk(&self.buffer.bytes()[self.walked..]) {
                 Ok(step) => {
                     self.walked += step.consumed;
                     if let Some(packet) = step.packet {
                         metrics.server_packets.count(packet.code);
-                        self.finish_packet(packet)?;
+                        self.finish_packet(packet, censor)?;
                         if self.stops_between_packets {
                             break;
                         }
@@ -103,6 +115,12 @@ impl Answer {
             self.walked = self.buffer.len();
         }
         let held = self.walked - self.cleared;
+        if !self.is_partial
+            && !self.is_raw
+            && self.buffer.bytes().get(self.cleared) == Some(&ServerPacket::Exception.code())
+        {
+            return if held > MAX_EXCEPTION_BYTES { Err(AnswerError::BadException) } else { Ok(()) };
+        }
         // Before the first rows, waiting until the buffer is really full keeps a retry possible for longer.
         let still_to_come = if self.delivery.is_committed { self.walker.pending_bytes() } else { 0 };
         let cannot_fit = (held as u64).saturating_add(still_to_come) >= self.buffer.size() as u64;
@@ -112,13 +130,21 @@ impl Answer {
         Ok(())
     }
 
-    fn finish_packet(&mut self, packet: Packet) -> Result<(), AnswerError> {
+    fn finish_packet(&mut self, packet: Packet, censor: Option<&Censor>) -> Result<(), AnswerError> {
         let whole = (!self.is_partial).then_some(self.cleared..self.walked);
+        let has_more = self.buffer.len() > self.walked;
         match (ServerPacket::from_code(packet.code.into()), packet.block) {
             (Some(ServerPacket::EndOfStream), _) => self.end = Some(End::EndOfStream),
             (Some(ServerPacket::Exception), _) => {
-                let decoded = whole.and_then(|range| Exception::decode(&self.buffer.bytes()[range]).ok());
-                self.end = Some(End::Exception(decoded.map(|(exception, _)| exception)));
+                let decoded = Exception::decode(&self.buffer.bytes()[self.cleared..self.walked]);
+                let (exception, _) = decoded.map_err(|_| AnswerError::BadException)?;
+                if let Some(censor) = censor {
+                    let mut edited = Vec::new();
+                    censor.apply(&exception).encode(&mut edited);
+                    self.buffer.replace_from(self.cleared, &edited);
+                    self.walked = self.buffer.len();
+                }
+                self.end = Some(End::Exception(exception));
             }
             (Some(ServerPacket::Data), Some(block))
                 if block.rows == 0 && block.columns > 0 && !self.has_header =>
@@ -138,6 +164,8 @@ impl Answer {
             }
             _ => {}
         }
+        (self.last_packet_bytes, self.has_surplus) =
+            (self.walked - self.cleared, has_more && self.end.is_some());
         (self.cleared, self.is_partial) = (self.walked, false);
         Ok(())
     }
@@ -147,10 +175,5 @@ impl Answer {
         self.buffer.consume(count);
         self.cleared -= count;
         self.walked -= count;
-    }
-
-    /// Whether the server sent anything after the end of the query.
-    pub fn has_surplus(&self) -> bool {
-        self.buffer.len() > self.walked
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use housegate_proto::{
-    ClientPacket, DecodeError, Packet, PacketWalker, Query, Revision, TablesStatusRequest,
+    ClientPacket, DecodeError, Packet, PacketWalker, Query, Revision, TablesStatusRequest, data_table_name,
 };
 
 use crate::error::GateError;
@@ -19,11 +19,21 @@ use crate::shared::Shared;
 /// Enough for an ordinary Hello, and all that a connection costs until it has sent one.
 const HANDSHAKE_BUFFER_BYTES: usize = 512;
 
+/// How much of a preamble is gathered. External tables that begin later are unknown to the rewriter.
+const MAX_GATHERED_BYTES: usize = 8 << 20;
+
 /// What a client may send between queries.
 pub(crate) enum Incoming {
     Ping,
     Query(Bytes),
     TablesStatus(TablesStatusRequest),
+}
+
+/// What follows a Query packet, as far as it was gathered.
+#[derive(Default)]
+pub(crate) struct Preamble {
+    pub bytes: Vec<u8>,
+    pub external_tables: Vec<String>,
 }
 
 /// Which of a query's Data packets the client is at.
@@ -53,6 +63,8 @@ pub(crate) struct Client {
     pub(super) sending: Sending,
     pub(super) has_cancelled: bool,
     is_compressed: bool,
+    /// Where the preamble's Data packets begin in `input`, while it is gathered.
+    table_starts: Option<Vec<usize>>,
     /// Its bytes can no longer be followed, so the session must end with this query.
     is_lost: bool,
 }
@@ -71,6 +83,7 @@ impl Client {
             sending: Sending::Nothing,
             has_cancelled: false,
             is_compressed: false,
+            table_starts: None,
             is_lost: false,
         }
     }
@@ -177,16 +190,34 @@ impl Client {
             (Sending::Preamble, false, query.compression);
     }
 
-    /// Reads what follows a Query up to its empty block, or as much as fits the buffer. The server would
+    /// Reads what follows a Query up to its empty block, or to the limit. The server would
     /// wait for it too, and having it lets the query go out in one write, and more than once.
-    pub async fn gather_preamble(&mut self, rules: &Rules, may_pass_raw: bool) -> Result<Vec<u8>, GateError> {
+    pub async fn gather_preamble(
+        &mut self,
+        rules: &Rules,
+        may_pass_raw: bool,
+    ) -> Result<Preamble, GateError> {
+        self.table_starts = Some(Vec::new());
+        let gathered = self.gather(rules, may_pass_raw).await;
+        let starts = self.table_starts.take().unwrap_or_default();
+        gathered?;
+        let bytes = self.input.bytes()[..self.walked].to_vec();
+        self.consume(self.walked);
+        let mut external_tables: Vec<_> =
+            starts.into_iter().filter_map(|start| data_table_name(bytes.get(start..)?)).collect();
+        external_tables.dedup();
+        Ok(Preamble { bytes, external_tables })
+    }
+
+    async fn gather(&mut self, rules: &Rules, may_pass_raw: bool) -> Result<(), GateError> {
         loop {
             self.walk(rules, may_pass_raw)?;
             self.check_order()?;
-            if self.sending != Sending::Preamble || self.has_cancelled || self.input.is_full() {
-                let preamble = self.input.bytes()[..self.walked].to_vec();
-                self.consume(self.walked);
-                return Ok(preamble);
+            if self.sending != Sending::Preamble
+                || self.has_cancelled
+                || self.input.len() >= MAX_GATHERED_BYTES
+            {
+                return Ok(());
             }
             let limit = rules.session.stalled_client_timeout;
             match tokio::time::timeout(if limit.is_zero() { Duration::MAX } else { limit }, self.fill()).await
@@ -229,7 +260,14 @@ impl Client {
             let (bytes, is_start) = (&self.input.bytes()[self.walked..], self.walker.at_boundary());
             match self.walker.walk(bytes) {
                 Ok(step) => {
-                    if rules.log.data && is_start && bytes[0] == ClientPacket::Data.code() {
+                    let is_data = is_start && bytes[0] == ClientPacket::Data.code();
+                    // The empty block that ends every preamble has no name, and costs no allocation.
+                    if let Some(starts) =
+                        self.table_starts.as_mut().filter(|_| is_data && bytes.get(1) != Some(&0))
+                    {
+                        starts.push(self.walked);
+                    }
+                    if rules.log.data && is_data {
                         let shown = &bytes[..step.consumed.min(rules.log.max_data_bytes)];
                         tracing::info!(session = %self.entry.id, data = %shown.escape_ascii(), "data packet");
                     }

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use housegate_proto::Exception;
+use housegate_proto::{Exception, ServerPacket};
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
@@ -17,7 +17,7 @@ use super::client::{Client, Sending, stalled};
 use crate::dispatch::Lease;
 use crate::error::{GateError, is_unreachable};
 use crate::net::{Alarm, Buffer};
-use crate::pipeline::Ending;
+use crate::pipeline::{Censor, Ending};
 use crate::rules::Rules;
 use crate::shared::Shared;
 
@@ -49,7 +49,10 @@ pub(crate) struct Terms {
 pub(crate) struct Finished {
     pub ending: Ending,
     pub reuse: Reuse,
+    /// As the server sent it.
+    pub exception: Option<Box<Exception>>,
     last: LastBytes,
+    last_packet_bytes: usize,
 }
 
 enum LastBytes {
@@ -59,6 +62,21 @@ enum LastBytes {
 }
 
 impl Finished {
+    /// The success of a statement that was never sent.
+    pub fn without_upstream() -> Self {
+        let last = LastBytes::Made(vec![ServerPacket::EndOfStream.code()]);
+        Self { ending: Ending::Success, reuse: Reuse::Clean, exception: None, last, last_packet_bytes: 1 }
+    }
+
+    /// Ends it with another exception, unless its own has begun to go out.
+    pub fn replace_exception(&mut self, exception: &Exception) {
+        if let Some(start) = self.last_bytes().len().checked_sub(self.last_packet_bytes) {
+            let mut bytes = self.last_bytes()[..start].to_vec();
+            exception.encode(&mut bytes);
+            (self.last_packet_bytes, self.last) = (bytes.len() - start, LastBytes::Made(bytes));
+        }
+    }
+
     pub fn last_bytes(&self) -> &[u8] {
         match &self.last {
             LastBytes::Relayed(buffer, unsent) => &buffer.bytes()[..*unsent],
@@ -93,6 +111,7 @@ pub(crate) struct Exchange<'a> {
     /// What is left to send of the Query packet and its preamble.
     opening: &'a [u8],
     answer: Answer,
+    censor: Option<&'a Censor>,
     unflushed: Unflushed,
     /// Writing upstream failed. What it said before that is still read.
     is_upstream_deaf: bool,
@@ -127,6 +146,7 @@ impl<'a> Exchange<'a> {
             delivery,
             opening,
             answer,
+            censor: None,
             unflushed: Unflushed::default(),
             is_upstream_deaf: false,
             has_sent_cancel: false,
@@ -138,6 +158,11 @@ impl<'a> Exchange<'a> {
         }
     }
 
+    /// Has the server's exception edited on its way.
+    pub fn censored_by(self, censor: Option<&'a Censor>) -> Self {
+        Self { censor, ..self }
+    }
+
     pub async fn run(mut self, alarm: &mut Alarm) -> Result<Finished, Break> {
         self.take_client_bytes().map_err(Break::Client)?;
         std::future::poll_fn(|cx| self.poll(alarm, cx)).await?;
@@ -145,28 +170,33 @@ impl<'a> Exchange<'a> {
         if let Some(finished) = self.cut_short() {
             return Ok(finished);
         }
-        if let Some(End::Exception(Some(exception))) = &self.answer.end
+        if let Some(End::Exception(exception)) = &self.answer.end
             && self.can_move()
             && let Some(cause) = Box::pin(self.lease.loss_behind(exception, self.rules)).await
         {
             return Err(Break::Lost(cause));
         }
         let reuse = self.reuse();
-        let ending = match self.answer.end {
-            None => Ending::Unseen,
-            Some(End::EndOfStream) => Ending::Success,
-            Some(End::Exception(Some(exception))) if self.is_declined(&exception) => {
+        let (ending, exception) = match self.answer.end.take() {
+            None => (Ending::Unseen, None),
+            Some(End::EndOfStream) => (Ending::Success, None),
+            Some(End::Exception(exception)) if self.is_declined(&exception) => {
                 return Err(Break::Declined(exception.into()));
             }
-            Some(End::Exception(exception)) => {
-                Ending::Exception(exception.map_or(0, |exception| exception.code))
-            }
+            Some(End::Exception(exception)) => (Ending::Exception(exception.code), Some(exception.into())),
         };
         if ending == Ending::Success && self.client.sending == Sending::Raw {
             self.client.resume_walking();
         }
         *self.delivery = self.answer.delivery;
-        Ok(Finished { ending, reuse, last: LastBytes::Relayed(self.answer.buffer, self.answer.cleared) })
+        let Answer { buffer, cleared, last_packet_bytes, .. } = self.answer;
+        Ok(Finished {
+            ending,
+            reuse,
+            exception,
+            last: LastBytes::Relayed(buffer, cleared),
+            last_packet_bytes,
+        })
     }
 
     fn poll(&mut self, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<Result<(), Break>> {
@@ -270,7 +300,7 @@ impl<'a> Exchange<'a> {
             return Ok(false);
         }
         let was_raw = self.answer.is_raw;
-        self.answer.walk(&self.shared.metrics).map_err(|error| lost(&error))?;
+        self.answer.walk(&self.shared.metrics, self.censor).map_err(|error| lost(&error))?;
         if self.answer.is_raw && !was_raw {
             // Its end will not be seen, and the pool must not wait for it. If no pinned seat is free it must.
             let _ = self.lease.pin();
@@ -339,7 +369,7 @@ impl<'a> Exchange<'a> {
     fn reuse(&self) -> Reuse {
         let is_success = matches!(self.answer.end, Some(End::EndOfStream));
         let is_raw_upload = self.client.sending == Sending::Raw;
-        if self.is_upstream_deaf || self.answer.has_surplus() || is_raw_upload && !is_success {
+        if self.is_upstream_deaf || self.answer.has_surplus || is_raw_upload && !is_success {
             Reuse::Never
         } else if self.answer.is_raw || is_raw_upload || !self.is_in_step() {
             Reuse::OwnSessionOnly

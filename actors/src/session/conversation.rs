@@ -139,7 +139,14 @@ impl Conversation {
         request: TablesStatusRequest,
     ) -> Result<(), GateError> {
         // The request carries no signature, so where one is needed it learns nothing: every table is "there".
-        let response = if self.caller.kind != SessionKind::Routed && self.caller.is_under_policy(rules) {
+        // So is a table on another node, which the query will reach by itself.
+        let is_apart = |(database, _): &(String, String)| {
+            let view = self.shared.cluster.view();
+            view.place(database) != view.place(&self.dispatcher.state.database)
+        };
+        let is_blind = matches!(self.caller.kind, SessionKind::Client | SessionKind::Forwarded)
+            && (self.caller.is_under_policy(rules) || request.tables.iter().any(is_apart));
+        let response = if is_blind || self.caller.leg.is_some() {
             let present = |(database, table)| TableStatus { database, table, replication: None };
             Ok(TablesStatusResponse { tables: request.tables.into_iter().map(present).collect() })
         } else {
@@ -165,8 +172,14 @@ impl Conversation {
         let Self { shared, caller, dispatcher, .. } = self;
         let destination =
             place(shared, caller, &dispatcher.state.database, false, dispatcher.last_peer.as_ref())?;
-        let errand =
-            Errand { shared, rules, caller, destination: &destination, statement: Some(&Statement::Read) };
+        let errand = Errand {
+            shared,
+            rules,
+            caller,
+            destination: &destination,
+            anchor: None,
+            statement: Some(&Statement::Read),
+        };
         let (revision, mut packet) = (client.revision(), Vec::new());
         request.encode(revision, &mut packet);
         let mut tried = Tried::default();

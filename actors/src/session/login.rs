@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use housegate_policy::PeerVerifier;
+use housegate_policy::{Authenticator, PeerVerifier};
 use housegate_proto::rpc::peer::RebindRequest;
 use housegate_proto::{Addendum, ClientHello, Envelope, Revision, ServerPacket};
 use subtle::ConstantTimeEq;
@@ -33,18 +33,26 @@ pub(super) async fn log_in(
         kind: SessionKind::Client,
         address: entry.status.lock().client,
         user: String::new(),
+        password: Vec::new(),
         is_certified: client.stream.is_certified(),
         is_limited: false,
         is_billed: false,
         route: None,
+        leg: None,
+        needs_service_login: false,
     };
-    let replays = Door { shared, rules, port }.open_envelope(&mut caller, &mut hello).await?;
+    let Admission { replays, anchor } =
+        Door { shared, rules, port }.open_envelope(&mut caller, &mut hello).await?;
     if let Some(login) = hello.special_login() {
         return Err(GateError::Unsupported(format!(
             "{login} logins are tied to one server, and cannot pass a gateway"
         )));
     }
-    caller.user.clone_from(&hello.user);
+    (caller.user, caller.password) = (hello.user.clone(), hello.password.clone());
+    // Old clients of the Go proxy name the physical database, and get no logical one.
+    if caller.tenancy(rules).is_some_and(|tenancy| tenancy.settings.physical_database == hello.database) {
+        hello.database.clear();
+    }
     {
         let mut status = entry.status.lock();
         (status.kind, status.client) = (caller.kind, caller.address);
@@ -54,7 +62,14 @@ pub(super) async fn log_in(
     hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
     let destination = place(shared, &caller, &hello.database, true, None)?;
     let mut dispatcher = Dispatcher::new(Arc::clone(shared), entry.number, hello);
-    let errand = Errand { shared, rules, caller: &caller, destination: &destination, statement: None };
+    let errand = Errand {
+        shared,
+        rules,
+        caller: &caller,
+        destination: &destination,
+        anchor: anchor.as_deref(),
+        statement: None,
+    };
     let (mut server, upstream) = tokio::select! {
         biased;
         logged_in = dispatcher.log_in(&errand) => logged_in?,
@@ -114,6 +129,15 @@ fn offered_revision(
     Ok(limits.into_iter().flatten().fold(asked, Revision::min))
 }
 
+/// What an envelope says of the session besides who it is.
+#[derive(Default)]
+struct Admission {
+    /// How many SET statements the origin will repeat.
+    replays: u32,
+    /// The database by which to connect, if the session's own is elsewhere.
+    anchor: Option<String>,
+}
+
 /// Decides on the envelopes that other gateways put in a Hello's user field.
 struct Door<'a> {
     shared: &'a Shared,
@@ -122,12 +146,26 @@ struct Door<'a> {
 }
 
 impl Door<'_> {
-    /// Leaves in `hello` the login to go on with, and says how many SET statements the origin will repeat.
-    async fn open_envelope(&self, caller: &mut Caller, hello: &mut ClientHello) -> Result<u32, GateError> {
+    /// Leaves in `hello` the login to go on with.
+    async fn open_envelope(
+        &self,
+        caller: &mut Caller,
+        hello: &mut ClientHello,
+    ) -> Result<Admission, GateError> {
         let (user, password) = (hello.user.clone(), String::from_utf8_lossy(&hello.password).into_owned());
         // A sidecar judges nothing; its gateway does.
         match (Envelope::parse(&user).filter(|_| self.shared.sidecar.is_none()), self.port) {
             (None, Port::Client) => {}
+            (Some(Envelope::Route { .. }), Port::Client)
+                if let Some(leg) = self.shared.legs.find(&password) =>
+            {
+                (caller.kind, caller.address, caller.is_certified) =
+                    (SessionKind::Routed, leg.client, leg.is_certified);
+                (hello.user, hello.password) = (leg.user.clone(), leg.password.clone());
+                let anchor = Some(leg.database.clone());
+                caller.leg = Some(leg);
+                return Ok(Admission { replays: 0, anchor });
+            }
             (Some(Envelope::Route { target, inner }), Port::Client) => {
                 (caller.kind, caller.route) =
                     (SessionKind::Routed, Some(self.check_route(target, inner, &password)?));
@@ -137,14 +175,14 @@ impl Door<'_> {
                 return Err(GateError::LoginDenied("the internal port admits only peers".to_owned()));
             }
             (Some(Envelope::Peer { forwarded, .. }), _) => match password.split_once(TICKET_SEPARATOR) {
-                Some((token, ticket)) if forwarded => {
+                Some((token, ticket)) => {
                     let request = self.redeem(token, ticket).await?;
                     return self.take_over(request, caller, hello);
                 }
                 _ => self.admit_without_ticket(&password, forwarded, caller, hello)?,
             },
         }
-        Ok(0)
+        Ok(Admission::default())
     }
 
     async fn redeem(&self, token: &str, ticket: &str) -> Result<RebindRequest, GateError> {
@@ -166,12 +204,19 @@ impl Door<'_> {
         request: RebindRequest,
         caller: &mut Caller,
         hello: &mut ClientHello,
-    ) -> Result<u32, GateError> {
-        caller.kind = SessionKind::Forwarded;
+    ) -> Result<Admission, GateError> {
+        if request.leg {
+            self.check_leg(&request)?;
+        }
+        caller.kind = if request.leg { SessionKind::PeerTrusted } else { SessionKind::Forwarded };
         caller.address = request.client_address.parse().unwrap_or(caller.address);
         (caller.is_certified, caller.is_limited, caller.is_billed) =
             (request.client_certified, request.limited, request.billed);
-        (hello.user, hello.password, hello.database) = (request.user, request.password, request.database);
+        (hello.user, hello.password) = (request.user, request.password);
+        // A leg names its tables in full, and what it came for may be a logical database.
+        let anchor =
+            request.current_database.as_ref().filter(|_| !request.leg).map(|_| request.database.clone());
+        hello.database = request.current_database.unwrap_or(request.database);
         let allowed = &self.rules.networks.client_port;
         if !allowed.is_empty() && !Network::any_contains(allowed, caller.address.ip()) {
             return Err(GateError::AddressDenied {
@@ -187,7 +232,20 @@ impl Door<'_> {
             ));
         }
         tracing::debug!(origin = request.origin_node, client = %caller.address, "took over a session");
-        Ok(request.replayed_statements)
+        Ok(Admission { replays: request.replayed_statements, anchor })
+    }
+
+    /// A leg is checked no further here, so its origin must have checked all that we would.
+    fn check_leg(&self, request: &RebindRequest) -> Result<(), GateError> {
+        let needs_signature = self.rules.authenticator.as_ref().is_some_and(Authenticator::needs_signature);
+        let problem = if needs_signature && !request.authenticated {
+            "requires signed queries, and this one was not verified"
+        } else if self.rules.has_tenants() && !request.gated {
+            "has tenants, and the node that runs this query has none"
+        } else {
+            return Ok(());
+        };
+        Err(GateError::LoginDenied(format!("the table's node {problem}")))
     }
 
     /// Admits a peer the way the Go proxy does. No client's login comes with it, so ours must stand in.
@@ -209,6 +267,7 @@ impl Door<'_> {
         let mark = [UNLIMITED_MARK, UNBILLED_MARK].into_iter().find(|mark| hello.client_name.ends_with(mark));
         hello.client_name.truncate(hello.client_name.len() - mark.map_or(0, str::len));
         hello.password.clear();
+        caller.needs_service_login = !forwarded;
         caller.kind = if forwarded { SessionKind::Forwarded } else { SessionKind::PeerTrusted };
         (caller.is_limited, caller.is_billed) = (mark.is_none(), mark != Some(UNBILLED_MARK));
         Ok(())

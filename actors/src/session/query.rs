@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use housegate_policy::Identity;
-use housegate_proto::{Query, ServerPacket};
+use housegate_proto::{ClientInfo, Query, QueryKind, ServerPacket};
+use housegate_sql::Statement;
 use tokio::time::Instant;
 
 use super::conversation::Conversation;
 use crate::dispatch::{Dispatcher, Errand, Lease, Tried};
 use crate::error::GateError;
 use crate::net::Alarm;
-use crate::pipeline::{Caller, Decision, Request, account, decide};
+use crate::pipeline::{Caller, Decision, Request, Rewritten, account, decide};
 use crate::registry::{RunningQuery, SessionEntry, SessionState};
-use crate::relay::{Break, Client, Delivery, Exchange, Finished, Reuse, Terms};
+use crate::relay::{Break, Client, Delivery, Exchange, Finished, Preamble, Reuse, Terms};
 use crate::rules::Rules;
 use crate::shared::Shared;
 
@@ -36,12 +37,18 @@ impl Conversation {
         }
         let Self { shared, entry, caller, dispatcher, alarm, replays } = self;
         let (database, last_peer) = (dispatcher.state.database.clone(), dispatcher.last_peer.clone());
+        let preamble = client.gather_preamble(rules, !caller.is_under_policy(rules)).await;
+        let external_tables = preamble.as_ref().map_or(&[][..], |preamble| &preamble.external_tables);
+        let temporary_tables = [&dispatcher.state.temporary_tables, external_tables].concat();
         let request = Request {
             caller,
             id: &query.id,
             sql: &query.sql,
             settings: &query.settings,
+            claims_other_user: query.client_info.kind != QueryKind::Initial,
             database: &database,
+            temporary_tables: &temporary_tables,
+            pinned_by: dispatcher.state.pinned_by,
             last_peer: last_peer.as_ref(),
             is_replay: *replays > 0,
         };
@@ -59,7 +66,7 @@ impl Conversation {
             packet: &packet,
             upstream: None,
         };
-        let (identity, outcome) = run.serve(&request).await;
+        let (identity, outcome) = run.serve(&request, preamble).await;
         let Run { upstream, .. } = run;
         {
             let mut status = entry.status.lock();
@@ -106,10 +113,13 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    async fn serve(&mut self, request: &Request<'_>) -> (Identity, Result<Finished, GateError>) {
+    async fn serve(
+        &mut self,
+        request: &Request<'_>,
+        preamble: Result<Preamble, GateError>,
+    ) -> (Identity, Result<Finished, GateError>) {
         let admission = async {
-            let preamble =
-                self.client.gather_preamble(self.rules, !self.caller.is_under_policy(self.rules)).await?;
+            let preamble = preamble?.bytes;
             if self.client.has_cancelled() {
                 return Err(GateError::Cancelled);
             }
@@ -117,17 +127,67 @@ impl Run<'_> {
         };
         match admission.await {
             Ok((preamble, mut decision)) => {
-                let outcome = self.dispatch(&mut decision, &preamble).await;
+                let outcome = match decision.rewritten.take() {
+                    None => self.dispatch(&mut decision, &preamble, None).await,
+                    Some(rewritten) => {
+                        Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await
+                    }
+                };
                 (decision.finish(self.shared).await, outcome)
             }
             Err(error) => (Identity::default(), Err(error)),
         }
     }
 
-    async fn dispatch(&mut self, decision: &mut Decision, preamble: &[u8]) -> Result<Finished, GateError> {
-        let Decision { statement, destination, bill, .. } = decision;
+    async fn serve_rewritten(
+        &mut self,
+        decision: &mut Decision,
+        preamble: &[u8],
+        rewritten: Box<Rewritten>,
+    ) -> Result<Finished, GateError> {
+        if rewritten.is_carried_out {
+            if let Statement::Use { database } = &decision.statement {
+                self.dispatcher.use_locally(database);
+            }
+            return Ok(Finished::without_upstream());
+        }
+        let mut outcome = self.dispatch(decision, preamble, Some(&rewritten)).await;
+        match &mut outcome {
+            Err(error) => rewritten.report_failure(&error.to_exception()).await,
+            Ok(finished) if let Some(exception) = finished.exception.clone() => {
+                rewritten.report_failure(&exception).await;
+                if let Some(restored) = rewritten.restored(&exception).await {
+                    finished.replace_exception(&restored);
+                }
+            }
+            Ok(_) => {
+                let tables = &mut self.dispatcher.state.temporary_tables;
+                tables.retain(|name| {
+                    !rewritten.drops_temporary.contains(name)
+                        && rewritten.creates_temporary.as_ref() != Some(name)
+                });
+                tables.extend(rewritten.creates_temporary);
+            }
+        }
+        outcome
+    }
+
+    async fn dispatch(
+        &mut self,
+        decision: &mut Decision,
+        preamble: &[u8],
+        rewritten: Option<&Rewritten>,
+    ) -> Result<Finished, GateError> {
+        let Decision { statement, destination, anchor, bill, .. } = decision;
         let Self { shared, rules, caller, .. } = *self;
-        let errand = Errand { shared, rules, caller, destination, statement: Some(statement) };
+        let errand = Errand {
+            shared,
+            rules,
+            caller,
+            destination,
+            anchor: anchor.as_deref(),
+            statement: Some(statement),
+        };
         let (mut tried, mut delivery, mut failure) = (Tried::default(), Delivery::default(), None);
         loop {
             let mut lease = match (self.acquire(&errand, &mut tried).await, failure) {
@@ -135,7 +195,7 @@ impl Run<'_> {
                 (Err(error), Some(first)) if error.is_safe_to_retry() => return Err(first),
                 (Err(error), _) => return Err(error),
             };
-            let mut opening = match self.opening(&lease, preamble) {
+            let mut opening = match self.opening(&lease, preamble, rewritten) {
                 Ok(opening) => opening,
                 Err(error) => {
                     self.dispatcher.release(lease, Reuse::Clean);
@@ -159,10 +219,12 @@ impl Run<'_> {
             };
             bill.note_sent(shared, lease.leads_to_gateway());
 
-            let watch = self.dispatcher.watch(&lease, self.query, &mut opening);
+            let id = rewritten.and_then(|rewritten| rewritten.id.as_ref()).unwrap_or(&self.query.id);
+            let watch = self.dispatcher.watch(&lease, id, &mut opening);
             let exchange =
                 Exchange::new(shared, rules, terms, self.client, &mut lease, &mut delivery, &opening);
-            let outcome = exchange.run(self.alarm).await;
+            let censor = rewritten.map(|rewritten| &rewritten.censor);
+            let outcome = exchange.censored_by(censor).run(self.alarm).await;
             if !matches!(outcome, Err(Break::Client(_))) {
                 watch.dismiss();
             }
@@ -208,13 +270,33 @@ impl Run<'_> {
     }
 
     /// The Query packet as this upstream needs it, and the blocks that follow it.
-    fn opening(&self, lease: &Lease, preamble: &[u8]) -> Result<Vec<u8>, GateError> {
+    fn opening(
+        &self,
+        lease: &Lease,
+        preamble: &[u8],
+        rewritten: Option<&Rewritten>,
+    ) -> Result<Vec<u8>, GateError> {
+        let edited = rewritten.map(|rewritten| edit(self.query, rewritten));
         let mut opening = Vec::with_capacity(self.packet.len() + preamble.len());
-        match lease.outbound(self.shared, self.query)? {
-            Cow::Borrowed(_) => opening.extend_from_slice(self.packet),
-            Cow::Owned(query) => query.encode(self.client.revision(), &mut opening),
+        match lease.outbound(self.shared, edited.as_ref().unwrap_or(self.query))? {
+            Cow::Borrowed(_) if edited.is_none() => opening.extend_from_slice(self.packet),
+            query => query.encode(self.client.revision(), &mut opening),
         }
         opening.extend_from_slice(preamble);
         Ok(opening)
     }
+}
+
+/// `query` with what the pipeline has changed.
+fn edit(query: &Query, rewritten: &Rewritten) -> Query {
+    let mut query = query.clone();
+    query.sql = rewritten.sql.clone().unwrap_or(query.sql);
+    query.id = rewritten.id.clone().unwrap_or(query.id);
+    query.settings = rewritten.settings.clone().unwrap_or(query.settings);
+    query.client_info.initial_user = rewritten.initial_user.clone().unwrap_or(query.client_info.initial_user);
+    if rewritten.is_initial && query.client_info.kind != QueryKind::Initial {
+        // For an initial query, ClickHouse fills in the user by itself.
+        query.client_info = ClientInfo { quota_key: query.client_info.quota_key, ..ClientInfo::initial() };
+    }
+    query
 }

@@ -3,8 +3,6 @@
 use super::load::{Node, Report, Value, child_path, suggest};
 
 pub(super) const NOT_SUPPORTED: &str = "not supported by this version";
-pub(super) const REWRITER_NOT_SUPPORTED: &str = "SQL rewriting is not supported by this version; \
-    ignoring this would expose tenants' tables to each other, so remove it only if nothing relies on it";
 
 /// The flat keys of early Go versions, and what replaces each.
 const RETIRED: &[(&str, &str)] = &[
@@ -74,10 +72,8 @@ pub(super) fn take_out(root: &mut Node, report: &mut Report) {
 }
 
 fn refusal(key: &str) -> Option<String> {
-    if key == "rewriter" {
-        Some(REWRITER_NOT_SUPPORTED.to_owned())
-    } else if RETIRED_REWRITER.contains(&key) {
-        Some(format!("this key was retired for the `rewriter` section, and {REWRITER_NOT_SUPPORTED}"))
+    if RETIRED_REWRITER.contains(&key) {
+        Some("this key was retired; use the `rewriter` section".to_owned())
     } else if UNBUILT.contains(&key) {
         Some(NOT_SUPPORTED.to_owned())
     } else if let Some(path) = replacement(RETIRED, key) {

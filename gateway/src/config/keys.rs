@@ -8,7 +8,9 @@ use housegate_actors::settings::{
     RoutingSettings, ServerTlsSettings, SessionSettings, ShardSettings, UpstreamTlsSettings,
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
-use housegate_policy::{AuthSettings, ConcurrencySettings, Credentials, SidecarSettings, UsageSettings};
+use housegate_policy::{
+    AuthSettings, ConcurrencySettings, Credentials, RewriterSettings, SidecarSettings, UsageSettings,
+};
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -67,6 +69,7 @@ pub struct Keys {
     pub(crate) peer_tls: Option<PeerTlsSettings>,
     pub(crate) proxy_protocol: ProxyProtocolSettings,
     pub(crate) auth: AuthSettings,
+    pub(crate) rewriter: RewriterSettings,
     pub(crate) sidecar: SidecarSettings,
     pub(crate) usage: UsageSettings,
     pub(crate) concurrency_limit: ConcurrencySettings,
@@ -130,6 +133,7 @@ impl Default for Keys {
             peer_tls: None,
             proxy_protocol: ProxyProtocolSettings::default(),
             auth: AuthSettings::default(),
+            rewriter: RewriterSettings::default(),
             sidecar: SidecarSettings::default(),
             usage: UsageSettings::default(),
             concurrency_limit: ConcurrencySettings::default(),

@@ -20,7 +20,7 @@ use std::ops::Deref;
 use std::path::Path;
 
 use housegate_actors::settings::{GroupSettings, QueryLogSettings, SessionSettings, ShardSettings};
-use housegate_policy::{Credentials, read_ckh_manager};
+use housegate_policy::{Credentials, read_ckh_manager, read_ckh_manager_database};
 
 pub(crate) use self::checks::Supplied;
 pub(crate) use self::environment::Environment;
@@ -136,6 +136,14 @@ impl Config {
             report.mistake("ckh_manager_config_path", problem);
             report.into_error()
         })
+    }
+
+    /// The real database of statically mapped tables: the ckh-manager file's, else the physical one.
+    pub(crate) fn static_database(&self) -> String {
+        let path = self.ckh_manager_config_path.as_ref().filter(|_| self.rewriter.enable_static_mapping);
+        let named =
+            path.and_then(|path| read_ckh_manager_database(&file::read_text(path, &self.environment).ok()?));
+        named.unwrap_or_else(|| self.rewriter.physical_database.clone())
     }
 
     fn read_ckh_manager(&self) -> Result<Option<Credentials>, String> {

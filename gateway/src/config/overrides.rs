@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::Environment;
-use super::foreign::{NOT_SUPPORTED, REWRITER_NOT_SUPPORTED};
+use super::foreign::NOT_SUPPORTED;
 use super::load::{Node, Origin, Report};
 
 /// What the command line says about the config. It may hold a key, so it has no `Debug`.
@@ -75,13 +75,13 @@ pub(crate) const OVERRIDES: &[Override] = &[
     key("indexer_id", &["HOUSEGATE_INDEXER_ID"]),
     key("relay_private_key_hex", &["HOUSEGATE_PRIVATE_KEY"]),
     key("relay_public_key_hex", &["HOUSEGATE_PUBLIC_KEY"]),
+    key("rewriter.service_addr", &["HOUSEGATE_REWRITER_ADDR"]),
     key("redis_default_addr", &["HOUSEGATE_REDIS_ADDR"]),
     key("ckh_manager_config_path", &["CKH_MANAGER_CONFIG"]),
 ];
 
 /// Variables of the Go proxy that ask for something this version cannot do.
-const REFUSED_VARIABLES: [(&str, &str); 2] =
-    [("HOUSEGATE_REWRITER_ADDR", REWRITER_NOT_SUPPORTED), ("HOUSEGATE_AGENT_DRIVER", NOT_SUPPORTED)];
+const REFUSED_VARIABLES: [(&str, &str); 1] = [("HOUSEGATE_AGENT_DRIVER", NOT_SUPPORTED)];
 
 /// Lays variables over the file, and flags over both. As in the Go proxy, an empty variable is unset.
 pub(super) fn apply(root: &mut Node, flags: &Flags, environment: &Environment, report: &mut Report) {

@@ -14,6 +14,8 @@ impl Config {
         let keys = &mut self.keys;
         keys.sidecar.clone_from(&initial.sidecar);
         keys.relay_private_key_hex.clone_from(&initial.relay_private_key_hex);
+        keys.rewriter.physical_database.clone_from(&initial.rewriter.physical_database);
+        keys.rewriter.service_addr.clone_from(&initial.rewriter.service_addr);
         keys.membership.clone_from(&initial.membership);
         keys.network_state.clone_from(&initial.network_state);
         keys.redis_default_addr.clone_from(&initial.redis_default_addr);
@@ -47,6 +49,7 @@ impl Config {
             peer_tls,
             concurrency_limit,
             logging,
+            rewriter,
             // Reloaded.
             upstream: _,
             dial_timeout: _,
@@ -87,6 +90,8 @@ impl Config {
             ("membership", *membership != new.membership),
             ("network_state", *network_state != new.network_state),
             ("sidecar", *sidecar != new.sidecar),
+            ("rewriter.physical_database", rewriter.physical_database != new.rewriter.physical_database),
+            ("rewriter.service_addr", rewriter.service_addr != new.rewriter.service_addr),
             ("usage", *usage != new.usage),
             ("admin", *admin != new.admin),
             ("tls", tls.is_some() != new.tls.is_some()),

@@ -8,8 +8,7 @@ use housegate_actors::{
     GossipParts, NetworkRules, NodeParts, Rules, Sidecar, TlsAcceptor, TlsConnector, TlsLegs,
 };
 use housegate_membership::{
-    ClusterKey, GossipMetrics, MembershipSettings, NetworkStateMetrics, advertised_address,
-    open_network_state, redis_client,
+    ClusterKey, GossipMetrics, MembershipSettings, NetworkStateMetrics, advertised_address, redis_client,
 };
 use housegate_policy::{
     Authenticator, CredentialProvider, GrpcUsageClient, JwsValidator, KeySigner, Limiter, LimiterMetrics,
@@ -18,9 +17,9 @@ use housegate_policy::{
 use housegate_proto::Secret;
 use prometheus::Registry;
 
-use super::Error;
 use super::builder::Parts;
 use super::ports::Ports;
+use super::{Error, tenants};
 use crate::Config;
 
 /// The part of a node that a reload replaces.
@@ -60,6 +59,7 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
         replace_logins: replace_logins && service_login.is_some() && !config.sidecar.mode,
         service_login,
         relay_verifier: PeerVerifier::new(peers),
+        tenancy: tenants::tenancy(config, parts)?,
         peer_token_ttl: config.peer_token_ttl,
         concurrency: config.concurrency_limit.clone(),
     })
@@ -150,6 +150,7 @@ pub(super) async fn node_parts(
     let own_addresses =
         own_ports.flat_map(|port| hosts.iter().map(move |host| (host.clone(), port))).collect();
 
+    let state = tenants::state(config, parts, || services.metrics(NetworkStateMetrics::new))?;
     let configured_id = config.indexer_id;
     let is_server = !config.sidecar.mode;
     Ok(NodeParts {
@@ -157,7 +158,9 @@ pub(super) async fn node_parts(
         indexer_id: parts.indexer_id.clone().unwrap_or_else(|| Arc::new(move || configured_id)),
         own_addresses,
         gossip,
-        network_state: services.network_state()?,
+        network_state: state.source,
+        store: state.store,
+        callback,
         signer: signer(config, parts)?,
         sidecar: config.sidecar.mode.then(|| sidecar(config)).transpose()?,
         limiter: (is_server && config.concurrency_limit.enabled).then(|| services.limiter()).transpose()?,
@@ -224,20 +227,6 @@ impl Services<'_> {
             None if address.is_empty() => Ok(None),
             None => redis_client(address).map(Some).map_err(Error::about(key)),
         }
-    }
-
-    fn network_state(&self) -> Result<Option<Arc<dyn housegate_membership::NetworkStateSource>>, Error> {
-        let (None, Some(source)) = (&self.parts.network_state, self.config.network_state_source()) else {
-            return Ok(self.parts.network_state.clone());
-        };
-        let redis = self.parts.redis_clients.get(source).cloned();
-        let opened = open_network_state(
-            source,
-            &self.config.network_state,
-            redis,
-            self.metrics(NetworkStateMetrics::new)?,
-        );
-        opened.map(Some).map_err(Error::about("network_state.source"))
     }
 
     fn limiter(&self) -> Result<Limiter, Error> {

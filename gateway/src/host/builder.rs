@@ -6,7 +6,7 @@ use std::sync::Arc;
 use housegate_actors::IndexerId;
 use housegate_actors::settings::ReplicaSettings;
 use housegate_membership::NetworkStateSource;
-use housegate_policy::{CredentialProvider, Signer, UsageClient, Validator};
+use housegate_policy::{CredentialProvider, Observer, Rewriter, Signer, UsageClient, Validator};
 
 use super::{Error, Gateway};
 use crate::Config;
@@ -55,6 +55,8 @@ pub(super) struct Parts {
     pub credentials: Option<Arc<dyn CredentialProvider>>,
     pub usage_client: Option<Arc<dyn UsageClient>>,
     pub replicas: Option<Arc<dyn ReplicaList>>,
+    pub rewriter: Option<Arc<dyn Rewriter>>,
+    pub observers: Vec<Arc<dyn Observer>>,
     pub redis_clients: HashMap<String, redis::Client>,
 }
 
@@ -126,6 +128,18 @@ impl Builder {
     /// Replaces `upstream` and `shard.replicas`.
     pub fn replicas(mut self, list: Arc<dyn ReplicaList>) -> Self {
         self.parts.replicas = Some(list);
+        self
+    }
+
+    /// Replaces the built-in rewriter and `rewriter.service_addr`.
+    pub fn rewriter(mut self, rewriter: Arc<dyn Rewriter>) -> Self {
+        self.parts.rewriter = Some(rewriter);
+        self
+    }
+
+    /// Adds an observer to the commit gate, after those added before.
+    pub fn observer(mut self, observer: Arc<dyn Observer>) -> Self {
+        self.parts.observers.push(observer);
         self
     }
 

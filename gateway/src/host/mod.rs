@@ -6,6 +6,7 @@ mod error;
 mod handover;
 mod life;
 mod ports;
+mod tenants;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;

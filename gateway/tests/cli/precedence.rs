@@ -68,7 +68,7 @@ fn the_variables_of_the_go_proxy_set_their_keys() {
         ],
     );
     assert_lines(&home.ok("HOUSEGATE_NETWORK_STATE_REDIS=old:1 housegate check"), &["  source: old:1"]);
-    home.fails("HOUSEGATE_REWRITER_ADDR=r:1 housegate check -upstream a:1", 1, "expose tenants' tables");
+    home.fails("HOUSEGATE_AGENT_DRIVER=1 housegate check -upstream a:1", 1, "not supported by this version");
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod redis_hash;
 mod redis_mirror;
 mod redis_records;
 mod snapshot;
+mod store;
 mod yaml_file;
 mod yaml_records;
 
@@ -19,6 +20,7 @@ use self::poller::Poller;
 pub use self::redis_address::redis_client;
 use self::redis_mirror::RedisMirror;
 pub use self::snapshot::{Database, Indexer, NetworkSnapshot, Permission};
+pub use self::store::{Change, NetworkStateStore, RedisStore, open_state_file};
 use self::yaml_file::YamlFile;
 use crate::{NetworkStateSettings, SourceAddress};
 

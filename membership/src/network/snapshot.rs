@@ -84,6 +84,17 @@ impl Permission {
         Self(bits)
     }
 
+    /// The bits as they are stored.
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// Whether this gives the right that `needed` stands for. Owner implies all, and write implies read.
+    pub fn allows(self, needed: Self) -> bool {
+        let implied = if self.0 & Self::WRITE.0 != 0 { Self::READ.0 } else { 0 };
+        self.0 & Self::OWNER.0 != 0 || (self.0 | implied) & needed.0 == needed.0
+    }
+
     /// Whether nothing is granted.
     pub fn is_empty(self) -> bool {
         self.0 == 0
@@ -180,10 +191,25 @@ impl NetworkSnapshot {
         self.databases.values()
     }
 
-    /// What is granted on `database` to `account` or to everyone.
+    /// What `account` may do in `database`. A grant to everyone gives no more than the right to read.
     pub fn permission(&self, account: &str, database: &str) -> Permission {
-        let grants = self.grants(account).filter_map(|grants| grants.get(database).copied());
-        grants.filter(|_| self.database(database).is_some()).fold(Permission::default(), BitOr::bitor)
+        let is_public = self.granted(WILDCARD_ACCOUNT, database).allows(Permission::READ);
+        self.granted(account, database) | if is_public { Permission::READ } else { Permission::default() }
+    }
+
+    /// What is granted on `database` to this very account.
+    pub(crate) fn granted(&self, account: &str, database: &str) -> Permission {
+        let held = self.permissions.get(&*normalized(account)).and_then(|grants| grants.get(database));
+        held.filter(|_| self.database(database).is_some()).copied().unwrap_or_default()
+    }
+
+    /// Every `(account, database, permission)`.
+    pub(crate) fn all_grants(&self) -> impl Iterator<Item = (&str, &str, Permission)> {
+        self.permissions.iter().flat_map(|(account, grants)| {
+            grants
+                .iter()
+                .map(move |(database, permission)| (account.as_str(), database.as_str(), *permission))
+        })
     }
 
     /// The databases on which something is granted to `account` or to everyone. One may come twice.

@@ -46,6 +46,11 @@ impl Authenticator {
         }
     }
 
+    /// Whether a query without a token is refused.
+    pub fn needs_signature(&self) -> bool {
+        self.enabled && !self.allow_no_auth
+    }
+
     /// The identity of the query `sql`. Without `auth.enabled` every query is anonymous.
     pub async fn authenticate(&self, claims: &QueryClaims<'_>, sql: &[u8]) -> Result<Identity, Refusal> {
         if !self.enabled || (self.allow_no_auth && claims.token.is_none()) {

@@ -1,59 +1,33 @@
 //! The client of sentio-node's `QueryUsageService`.
 
 use std::error::Error;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use housegate_proto::rpc::usage::query_usage_service_client::QueryUsageServiceClient;
 use housegate_proto::rpc::usage::{CheckQueryBalanceRequest, RejectionReason, ReportQueryUsageRequest};
-use parking_lot::Mutex;
 use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Channel;
 
 use super::client::{UsageClient, UsageError, Verdict};
 use crate::Address;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Finds a connection whose other end vanished. HTTP/2 pings would too, but Go servers punish those.
-const KEEPALIVE: Duration = Duration::from_secs(15);
+use crate::grpc::LazyChannel;
 
 /// The built-in [`UsageClient`]: plaintext gRPC.
 #[derive(Debug)]
-pub struct GrpcUsageClient {
-    endpoint: Endpoint,
-    /// Made on first use, because a channel needs a runtime.
-    channel: Mutex<Option<Channel>>,
-}
+pub struct GrpcUsageClient(LazyChannel);
 
 impl GrpcUsageClient {
     /// A client of the service at `host:port` or `http://host:port`. It connects when it is first used.
     pub fn new(address: &str) -> Result<Self, UsageError> {
-        let address = address.trim();
-        let authority = ["http://", "dns:///"].iter().find_map(|scheme| address.strip_prefix(scheme));
-        let authority = authority.unwrap_or(address).trim_end_matches('/');
-        let default_host = if authority.starts_with(':') { "localhost" } else { "" };
-        let endpoint = Endpoint::from_shared(format!("http://{default_host}{authority}"))
-            .ok()
-            .filter(|endpoint| endpoint.uri().port().is_some() && !authority.contains(['/', '@']))
-            .ok_or_else(|| UsageError::new("the address must be host:port, and the service plaintext gRPC"))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .tcp_keepalive(Some(KEEPALIVE));
-        Ok(Self { endpoint, channel: Mutex::new(None) })
+        LazyChannel::new(address).map(Self).map_err(UsageError::new)
     }
 
     fn service(&self) -> QueryUsageServiceClient<Channel> {
-        QueryUsageServiceClient::new(
-            self.channel.lock().get_or_insert_with(|| self.endpoint.connect_lazy()).clone(),
-        )
+        QueryUsageServiceClient::new(self.0.get())
     }
 
     fn failure(&self, status: &Status) -> UsageError {
-        // A channel reconnects by itself, but not once the runtime that it was made on has stopped.
-        // That case has no error of its own, and shows as an unknown status.
-        if status.code() == tonic::Code::Unknown {
-            *self.channel.lock() = None;
-        }
+        self.0.note_failure(status);
         let cause = std::iter::successors(status.source(), |error| (*error).source()).last();
         let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
         UsageError::new(format!("{:?}: {:?}{cause}", status.code(), status.message()))

@@ -45,6 +45,13 @@ impl BlockHeader {
     }
 }
 
+/// The external table that a client's Data packet belongs to, if it names one.
+pub fn data_table_name(packet: &[u8]) -> Option<String> {
+    let mut reader = Reader::new(packet.get(1..)?, "Data", MAX_BYTES);
+    let length = reader.varint().ok().filter(|length| *length > 0)?;
+    String::from_utf8(reader.take(length).ok()?.to_vec()).ok()
+}
+
 /// Appends the empty Data packet that follows every Query and ends every upload.
 /// Its bytes are the same at every revision.
 pub fn encode_empty_data(_revision: Revision, compressed: bool, out: &mut Vec<u8>) {

@@ -19,7 +19,7 @@ mod tables_status;
 pub use addendum::Addendum;
 pub use client_hello::ClientHello;
 pub use client_info::{ClientInfo, HttpClient, Interface, QueryKind, TcpClient, TraceContext};
-pub use data::{BlockHeader, decode_string_rows, encode_empty_data};
+pub use data::{BlockHeader, data_table_name, decode_string_rows, encode_empty_data};
 pub use exception::Exception;
 pub use kind::{ClientPacket, ServerPacket};
 pub use metadata::{TableColumns, TimezoneUpdate};

@@ -130,6 +130,8 @@ pub struct Remote {
     pub address: String,
     pub user: String,
     pub password: String,
+    /// Whether the address speaks TLS.
+    pub is_secure: bool,
 }
 
 impl fmt::Debug for Remote {
@@ -209,6 +211,22 @@ pub fn analyze<'a>(sql: &'a [u8], scope: &Scope<'_>) -> Result<Analysis<'a>, Ref
 }
 
 impl Analysis<'_> {
+    /// Whether a rewriter that only renames tables would let it reach other tenants: it reads a system
+    /// table that must be filtered, its inline rows could hold a subquery, or it can be read in two ways.
+    pub fn is_unsafe_with_other_rewriters(&self) -> bool {
+        let is_listing =
+            matches!(self.statement_type, StatementType::ShowDatabases | StatementType::ShowTables);
+        self.plan.has_suspect_rows || self.plan.has_guards || self.needs_visible_databases && !is_listing
+    }
+
+    /// Whether it is that, or of a kind that the gRPC contract lacks or answers with stored names.
+    pub fn is_beyond_other_rewriters(&self) -> bool {
+        self.is_unsafe_with_other_rewriters()
+            || self.plan.needs_own_names
+            || self.statement_type as i32 > StatementType::Describe as i32
+            || self.statement_type == StatementType::ShowCreateTable
+    }
+
     /// The text for the server. If it holds `remote()`, pass the server's errors through
     /// [`hide_secret`](super::hide_secret), and never log it.
     pub fn rewrite(&self, catalog: &dyn Catalog) -> Result<Vec<u8>, Refused> {

@@ -6,10 +6,12 @@ use super::system::is_system_database;
 use super::walker::Walker;
 
 /// The databases that a statement names.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Named {
     /// Sorted, without repeats or system databases. The current one is among them if a name lacks its own.
     pub databases: Vec<String>,
+    /// The one that the statement creates, changes or describes something in.
+    pub target: Option<String>,
     /// Whether some table is named without a database. It may be a temporary or external one.
     pub has_unqualified: bool,
     pub is_show_databases: bool,
@@ -26,11 +28,14 @@ fn walk<'a>(
 /// Lists the databases whose tables a statement names. `None` means that it cannot tell.
 pub fn databases_named(sql: &[u8], current_database: Option<&str>) -> Option<Named> {
     let analysis = walk(sql, current_database, &[]).ok()?;
+    let target =
+        analysis.accesses.iter().find(|access| access.is_target).map(|access| access.database.clone());
     let names = analysis.accesses.into_iter().map(|access| access.database);
     let mut databases: Vec<_> = names.filter(|name| !name.is_empty() && !is_system_database(name)).collect();
     databases.dedup();
     Some(Named {
         databases,
+        target,
         has_unqualified: analysis.plan.has_unqualified,
         is_show_databases: analysis.statement_type == StatementType::ShowDatabases,
     })

@@ -128,14 +128,20 @@ impl Walker<'_, '_> {
         match Function::of(&token.identifier().unwrap_or_default()) {
             Function::In if token.is("IN") => self.in_word(at, place)?,
             Function::In if is_called => self.in_function(at + 1, place)?,
-            _ if !self.is_tenant => {}
-            Function::CurrentDatabase if tokens.are(at + 1, &["(", ")"]) => {
+            // Without tenants too, since the statement may run away from the session's database.
+            Function::CurrentDatabase
+                if tokens.are(at + 1, &["(", ")"])
+                    && (self.is_tenant || self.scope.current_database.is_some()) =>
+            {
+                self.plan.needs_own_names = true;
                 let value = quote_string(self.scope.current_database.unwrap_or_default());
                 let written = format!("{}()", tokens.text(at)?);
                 self.replace(at, at + 3, named_constant(&value, &written, place));
                 return Ok(at + 3);
             }
+            _ if !self.is_tenant => {}
             Function::CurrentSchemas if is_called && tokens.is(at + 3, ")") => {
+                self.plan.needs_own_names = true;
                 let value = format!("[{}]", quote_string(self.scope.current_database.unwrap_or_default()));
                 let written = format!("{}({})", tokens.text(at)?, tokens.excerpt(at + 2));
                 self.replace(at, at + 4, named_constant(&value, &written, place));
@@ -191,6 +197,7 @@ impl Walker<'_, '_> {
         self.replace(database_at, comma, named_constant(&physical, &written, place));
         self.replace(table_at, end, named_constant(&stored, &quote_string(&table), place));
         self.claim(database_at, end);
+        self.plan.needs_own_names = true;
         let name = TableName { database: Some(database), table, first: database_at, end };
         self.record_table(&name, Action::Read, Role::Lookup, place.select).map(drop)
     }

@@ -28,6 +28,7 @@ impl<'a> Walker<'a, '_> {
                 // If it is the function after all, one more pair of brackets makes it fail.
                 self.insert(at + 2, Piece::text("("));
                 self.insert(tokens.partner(at + 1), Piece::text(")"));
+                self.plan.has_guards = true;
             }
         }
         let reads_table = self.in_operand(at + 1, place)? || tokens.starts_query(at + 1);

@@ -106,6 +106,7 @@ impl Walker<'_, '_> {
         let rows = self.plan.sql.get(tokens.end_of(last)..).filter(|_| tokens.stops_at_data);
         if self.is_tenant && reads_values && (self.scope.more_data_follows || rows.is_some_and(may_reach_out))
         {
+            self.plan.has_suspect_rows = true;
             let lead = if has_settings { "," } else { " SETTINGS" };
             self.insert(at, Piece::text(format!("{lead} {NO_EXPRESSIONS}")));
         }

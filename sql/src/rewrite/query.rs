@@ -280,8 +280,12 @@ impl<'a> Walker<'a, '_> {
     fn join(&mut self, at: usize, level: &mut Level<'a>) -> Walked<Option<usize>> {
         let tokens = self.tokens;
         if tokens.before(at, 1).is("ARRAY") && at != level.table_end {
+            let first = at - 1 - usize::from(tokens.before(at, 2).is_any(&["LEFT", "INNER"]));
+            let (is_certain, had_guards) = (first == level.table_end, self.plan.has_guards);
             level.enter(List::Other);
             self.pin_as_expression(at + 1);
+            // Right after a table, ARRAY is neither an alias nor a column.
+            self.plan.has_guards &= had_guards || !is_certain;
             return Ok(Some(at + 1));
         }
         if !self.may_start_table(at + 1) {

@@ -38,6 +38,7 @@ fn check(name: &str, value: Option<&str>) -> Walked {
         | "implicit_select"
         | "input_format_values_interpret_expressions"
         | "input_format_values_deduce_templates_of_expressions"
+        | "input_format_native_decode_types_in_binary_format"
         | "replace_running_query"
         | "use_query_cache"
         | "query_cache_for_subqueries"

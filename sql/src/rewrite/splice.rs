@@ -89,6 +89,12 @@ pub(super) struct Plan<'a> {
     /// The first table in a part of the statement whose text is not kept after all.
     pub(super) one_off_from: usize,
     pub(super) has_unqualified: bool,
+    /// Its inline rows could hold a subquery.
+    pub(super) has_suspect_rows: bool,
+    /// It is safe only with the pluses and brackets that force our reading of it on the server.
+    pub(super) has_guards: bool,
+    /// It asks for its database, or has a name with a dot, which left as it is would be a stored name.
+    pub(super) needs_own_names: bool,
     pub(super) needs_visible_databases: bool,
     /// Columns of system tables that `*` leaves out and the statement may want.
     pub(super) alias_columns: Option<Vec<&'static str>>,
@@ -104,6 +110,9 @@ impl<'a> Plan<'a> {
             keeps_text: None,
             one_off_from: usize::MAX,
             has_unqualified: false,
+            has_suspect_rows: false,
+            has_guards: false,
+            needs_own_names: false,
             needs_visible_databases: false,
             alias_columns: None,
         }
@@ -118,7 +127,7 @@ impl<'a> Plan<'a> {
 impl Remote {
     pub(super) fn call(&self, database: &str, table: &str) -> String {
         let arguments = [&self.address, database, table, &self.user, &self.password].map(quote_string);
-        format!("remote({})", arguments.join(", "))
+        format!("{}({})", if self.is_secure { "remoteSecure" } else { "remote" }, arguments.join(", "))
     }
 }
 

@@ -16,7 +16,12 @@ impl Catalog for Databases {
     }
 
     fn locate(&self, database: &str) -> Option<Location> {
-        let remote = Remote { address: "127.0.0.1:1".into(), user: "peer".into(), password: TOKEN.into() };
+        let remote = Remote {
+            address: "127.0.0.1:1".into(),
+            user: "peer".into(),
+            password: TOKEN.into(),
+            is_secure: false,
+        };
         match database {
             "db1" | "db3" => Some(Location::Here),
             "far" => Some(Location::Remote(remote)),
@@ -186,7 +191,10 @@ fn without_tenants_only_remote_tables_change() {
     let named =
         databases_named(b"SELECT * FROM far.t, u, url('x'), system.processes WHERE a IN db2.v", Some("db1"));
     let databases = ["db1", "db2", "far"].map(String::from).into();
-    assert_eq!(named, Some(Named { databases, has_unqualified: true, is_show_databases: false }));
+    assert_eq!(
+        named,
+        Some(Named { databases, target: None, has_unqualified: true, is_show_databases: false })
+    );
     assert_eq!(databases_named(b"SYSTEM FLUSH LOGS", None), None);
     assert!(databases_named(b"show databases like 'a'", None).unwrap().is_show_databases);
 

@@ -7,6 +7,7 @@ use std::fmt::Display;
 use super::analysis::{Access, Action, Analysis, Command, Reason, Refused, Scope};
 use super::splice::{Edit, Piece, Plan};
 use super::tokens::Tokens;
+use crate::token::TokenKind;
 
 /// More than fits in the name of a file, which is how the server keeps a database.
 const MAX_DATABASE_NAME_BYTES: usize = 255;
@@ -87,6 +88,11 @@ impl<'a> Walker<'a, '_> {
         walker.check_kept_in_operands()?;
         walker.qualify_columns()?;
         let Walker { mut plan, mut accesses, command, creates_temporary, drops_temporary, .. } = walker;
+        plan.needs_own_names |= plan.tables.iter().any(|table| table.name.contains('.'))
+            || (0..tokens.len()).map(|at| tokens.at(at)).any(|token| {
+                token.kind == TokenKind::QuotedIdentifier
+                    && token.identifier().is_none_or(|name| name.contains(&b'.'))
+            });
         plan.edits.sort_by_key(|edit| (edit.start, edit.end));
         accesses.sort();
         accesses.dedup();
@@ -131,6 +137,7 @@ impl<'a> Walker<'a, '_> {
     pub(super) fn pin_as_expression(&mut self, index: usize) {
         if self.is_tenant && self.may_start_table(index) {
             self.insert(index, Piece::text(" +"));
+            self.plan.has_guards = true;
         }
     }
 

@@ -108,7 +108,7 @@ fn long_lived_actors_restart_while_queries_run() {
     }
     let later = cluster.create_database(&cluster.clickhouse_b, "crash");
     assert_eq!(connect_to(a.address(), &later).value(WHERE).unwrap(), format!("b {later}"));
-    cluster.gateways().into_iter().for_each(wait_at_rest);
+    [a, b].into_iter().for_each(wait_at_rest);
 }
 
 #[test]

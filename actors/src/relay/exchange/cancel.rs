@@ -56,6 +56,8 @@ impl Exchange<'_> {
         Some(Finished {
             ending: Ending::Exception(error.code()),
             reuse: self.reuse().max(crate::relay::Reuse::AfterPing),
+            exception: Some(error.to_exception().into()),
+            last_packet_bytes: bytes.len() - before_the_end.len(),
             last: super::LastBytes::Made(bytes),
         })
     }

@@ -5,6 +5,7 @@ mod files;
 mod needs;
 mod numbers;
 mod roles;
+mod tenants;
 
 pub(crate) use self::needs::Supplied;
 pub(super) use self::needs::check_needs;
@@ -16,5 +17,6 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     numbers::check(config, report);
     addresses::check(config, report);
     roles::check(config, report);
+    tenants::check(config, report);
     files::check(config, report);
 }

@@ -43,6 +43,12 @@ pub(in crate::config) fn check_needs(config: &Config, supplied: Supplied, report
              HOUSEGATE_UPSTREAM) or `shard`, or for a router-only node `membership` or `network_state.source`",
         );
     }
+    if config.membership.is_some() && !config.rewriter.physical_database.is_empty() && !has_state {
+        report.mistake(
+            "network_state.source",
+            "tenants in a cluster need network state, which lists their databases",
+        );
+    }
     // A supplied signer does not help: it cannot give its key to derive the secret from.
     if config.membership.as_ref().is_some_and(|membership| membership.secret.is_empty())
         && config.relay_private_key_hex.is_empty()

@@ -24,7 +24,7 @@ streaming_buf_size: 13
 tls: {}
 admin:
   token: ${TOKEN}
-rewriter: {}
+dbrewriter: {}
 mcp: {}
 logging: {level: inof}
 relay_private_key_hex: 0x12";
@@ -45,7 +45,7 @@ relay_private_key_hex: 0x12";
             "f:14: tls.cert_file: this key is required",
             "f:14: tls.key_file: this key is required",
             "f:16: admin.token: the environment variable TOKEN is not set",
-            "f:17: rewriter: SQL rewriting is not supported by this version; ignoring this would expose tenants' tables",
+            "f:17: dbrewriter: this key was retired; use the `rewriter` section",
             "f:18: mcp: not supported by this version",
             "f:19: logging.level: expected one of off, error, warn, info, debug, trace, or module=level; did you mean `info`?",
             "f:20: relay_private_key_hex: ",

@@ -1,0 +1,87 @@
+//! Statements that the gateway runs for itself on behalf of a tenant, under the service login.
+
+use std::sync::Arc;
+
+use housegate_policy::RemoteDatabase;
+use housegate_proto::Query;
+use housegate_sql::{quote_identifier, quote_string};
+
+use crate::error::GateError;
+use crate::net::within;
+use crate::pool::Replica;
+use crate::rules::Rules;
+use crate::shared::Shared;
+use crate::upstream::Inspector;
+
+/// A connection to one replica.
+pub(super) struct Backstage {
+    inspector: Inspector,
+    name: Arc<str>,
+}
+
+impl Backstage {
+    /// Connects to every healthy replica, since tables need not be replicated; without one, to any.
+    pub async fn on_each_replica(shared: &Shared, rules: &Rules) -> Result<Vec<Self>, GateError> {
+        let members = shared.pool.members();
+        let any_healthy = members.iter().any(|member| member.replica.is_healthy());
+        let mut connections = Vec::new();
+        for member in members.iter().filter(|member| member.replica.is_healthy() || !any_healthy) {
+            connections.push(Self::open(&member.replica, rules).await?);
+        }
+        Ok(connections)
+    }
+
+    async fn open(replica: &Replica, rules: &Rules) -> Result<Self, GateError> {
+        let (limit, name) = (rules.session.dial_timeout, Arc::clone(&replica.name));
+        match within(limit, "dial_timeout", Inspector::open(&replica.endpoint, rules, limit)).await {
+            Ok(inspector) => Ok(Self { inspector, name }),
+            Err(error) => Err(error.while_preparing("the gateway's own login (upstream_auth)", &name)),
+        }
+    }
+
+    pub async fn run(&mut self, what: &'static str, sql: String) -> Result<Vec<Vec<String>>, GateError> {
+        self.inspector
+            .connection
+            .query(Query::new(sql))
+            .await
+            .map_err(|error| error.while_preparing(what, &self.name))
+    }
+
+    /// The stored names of a logical database's tables, here or behind `remote`.
+    pub async fn tables_of(
+        &mut self,
+        physical: &str,
+        database: &str,
+        remote: Option<&RemoteDatabase>,
+    ) -> Result<Vec<String>, GateError> {
+        let source = remote.map_or_else(
+            || "system.tables".to_owned(),
+            |remote| {
+                format!(
+                    "remote({})",
+                    [&remote.address, "system", "tables", &remote.user, remote.password()]
+                        .map(quote_string)
+                        .join(", ")
+                )
+            },
+        );
+        let (physical, prefix) = (quote_string(physical), quote_string(&format!("{database}.")));
+        let sql =
+            format!("SELECT name FROM {source} WHERE database = {physical} AND startsWith(name, {prefix})");
+        Ok(self.run("listing a database's tables", sql).await?.into_iter().flatten().collect())
+    }
+
+    pub async fn drop_tables_of(&mut self, physical: &str, database: &str) -> Result<(), GateError> {
+        for table in self.tables_of(physical, database, None).await? {
+            let name = format!("{}.{}", quote_identifier(physical), quote_identifier(&table));
+            // They all go, so which depends on which does not matter.
+            let unchecked = "check_table_dependencies = 0, check_referential_table_dependencies = 0";
+            self.run(
+                "dropping a database's tables",
+                format!("DROP TABLE IF EXISTS {name} SETTINGS {unchecked}"),
+            )
+            .await?;
+        }
+        Ok(())
+    }
+}
