@@ -103,6 +103,8 @@ impl Metrics {
         // Present from the start, so that an alert on a rate sees the first error.
         errors.with_label_values(&["dial", "other"]);
         errors.with_label_values(&["upstream_exception", "other"]);
+        let rebinds = own.counters("peer_rebinds_total", "Sessions offered to peers.", &["outcome"])?;
+        rebinds.with_label_values(&["failed"]);
         Ok(Self {
             active_connections: go
                 .add(IntGauge::with_opts(go.opts("active_connections", "Open sessions."))?)?,
@@ -151,7 +153,7 @@ impl Metrics {
                 "Logins and queries that we failed.",
                 &["fault", "code"],
             )?,
-            rebinds: own.counters("peer_rebinds_total", "Sessions offered to peers.", &["outcome"])?,
+            rebinds,
             network_state_staleness: own.add(Gauge::with_opts(
                 own.opts("network_state_staleness_seconds", "How long network state has been unreadable."),
             )?)?,

@@ -1,7 +1,11 @@
-//! The HTTP side: metrics and probes for anyone, and `/admin/` for whoever has the token.
+//! The HTTP side: metrics, probes and the console's page for anyone, and `/admin/` for whoever has the token.
 
 mod api;
+mod console;
 mod open;
+mod openapi;
+mod peers;
+mod request;
 mod server;
 mod token;
 
@@ -11,35 +15,49 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Json, Response};
+use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use housegate_actors::Node;
 use prometheus::Registry;
-use serde_json::json;
 
+use self::request::Problem;
 pub(crate) use self::server::HttpServer;
 use self::token::Guard;
-use crate::Config;
+pub(crate) use self::token::default_token_path;
+use crate::Gateway;
 
-/// Starts serving on the listeners that there are. `/admin/` is on `admin` if given, else on `metrics`.
+/// What the routes work on.
+#[derive(Clone)]
+struct Admin {
+    gateway: Gateway,
+    node: Arc<Node>,
+    registry: Registry,
+}
+
+/// Starts serving peers, and the listeners that there are. `/admin/` is on `admin` if given, else on `metrics`.
 pub(crate) fn serve(
-    config: &Config,
+    gateway: &Gateway,
     node: &Arc<Node>,
     registry: Registry,
     metrics: Option<&TcpListener>,
     admin: Option<&TcpListener>,
 ) -> io::Result<HttpServer> {
+    let state = Admin { gateway: gateway.clone(), node: Arc::clone(node), registry };
+    let (api, open) = (api::router(&state), open::router(&state));
     let mut server = HttpServer::default();
+    server.run_until_stopped(peers::answer_calls(node.admin_calls(), api.clone()));
+
     let Some(admin_listener) = admin.or(metrics) else { return Ok(server) };
-    let guard = Guard::new(&config.admin, admin_listener.local_addr()?);
-    let open = open::routes(Arc::clone(node), registry);
-    server.serve(
-        admin_listener,
-        open.clone().nest_service("/admin", guard.protect(api::routes(Arc::clone(node)))),
-    )?;
+    let guard = Guard::new(&gateway.config().admin, admin_listener.local_addr()?);
+    let all = open.clone().merge(console::routes()).nest_service("/admin", guard.protect(api));
+    server.serve(admin_listener, all)?;
     if let (Some(metrics), Some(admin)) = (metrics, admin) {
         let elsewhere = any(async || refusal(StatusCode::NOT_FOUND, "the admin API is on admin.listen"));
-        server.serve(metrics, open.nest_service("/admin", Router::new().fallback(elsewhere)))?;
+        let elsewhere = Router::new().fallback(elsewhere);
+        server.serve(
+            metrics,
+            open.nest_service("/admin", elsewhere.clone()).nest_service("/console", elsewhere),
+        )?;
         tracing::info!(addr = %admin.local_addr()?, "admin API listening");
     }
     if let Some(metrics) = metrics {
@@ -49,5 +67,5 @@ pub(crate) fn serve(
 }
 
 fn refusal(status: StatusCode, message: &str) -> Response {
-    (status, Json(json!({ "error": message }))).into_response()
+    Problem::new(status, message).into_response()
 }

@@ -1,49 +1,75 @@
 //! The routes that need no token: `/metrics`, `/livez`, `/readyz` and `/health`.
 
-use std::sync::Arc;
-
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Json, Response};
 use axum::routing::get;
 use housegate_actors::{Node, Phase};
-use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
+use prometheus::{TEXT_FORMAT, TextEncoder};
 use serde_json::json;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
-pub(super) fn routes(node: Arc<Node>, registry: Registry) -> Router {
-    Router::new()
-        .route("/livez", get(async || "ok\n"))
-        .route("/readyz", get(readiness))
-        .route("/health", get(health))
-        // The Go proxy serves metrics on every path, and scrape configs rely on that.
-        .fallback(get(async move |State(node): State<Arc<Node>>| metrics(&node, &registry)))
-        .with_state(node)
+use super::Admin;
+
+pub(super) fn routes() -> OpenApiRouter<Admin> {
+    OpenApiRouter::new()
+        .routes(routes!(liveness))
+        .routes(routes!(readiness))
+        .routes(routes!(health))
+        .routes(routes!(metrics))
 }
 
-async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+pub(super) fn router(admin: &Admin) -> Router {
+    // The Go proxy serves metrics on every path, and scrape configs rely on that.
+    Router::from(routes()).fallback(get(metrics)).with_state(admin.clone())
+}
+
+/// `starting`, `ready` or `draining`.
+pub(super) fn state_of(node: &Node) -> &'static str {
     match node.phase() {
-        Phase::Ready => (StatusCode::OK, "ready\n"),
-        Phase::Starting => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
-        Phase::Leaving | Phase::Draining => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+        _ if node.is_draining() => "draining",
+        Phase::Starting => "starting",
+        _ => "ready",
     }
 }
 
-/// Always 200: a gateway whose ClickHouse or Redis is down still serves what it can, and says what ails it.
-async fn health(State(node): State<Arc<Node>>) -> Json<serde_json::Value> {
+/// Whether the process answers
+#[utoipa::path(get, path = "/livez", tag = "probes", responses((status = OK, body = String)))]
+async fn liveness() -> &'static str {
+    "ok\n"
+}
+
+/// Whether to send the node new sessions
+#[utoipa::path(get, path = "/readyz", tag = "probes", responses(
+    (status = OK, body = String),
+    (status = SERVICE_UNAVAILABLE, body = String, description = "It is starting or draining"),
+))]
+async fn readiness(State(admin): State<Admin>) -> (StatusCode, String) {
+    let state = state_of(&admin.node);
+    (if state == "ready" { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, format!("{state}\n"))
+}
+
+/// What ails the node
+///
+/// Always 200: a gateway whose ClickHouse or Redis is down still serves what it can.
+#[utoipa::path(get, path = "/health", tag = "probes", responses((status = OK, body = Object)))]
+async fn health(State(Admin { node, .. }): State<Admin>) -> Json<serde_json::Value> {
     let (replicas, network_state) = (node.replicas(), node.network_state());
     let is_degraded = replicas.iter().any(|replica| !replica.healthy)
         || network_state.as_ref().is_some_and(|state| !state.loaded || state.error.is_some());
-    let status = match node.phase() {
-        Phase::Starting => "starting",
-        Phase::Ready if is_degraded => "degraded",
-        Phase::Ready => "ok",
-        Phase::Leaving | Phase::Draining => "draining",
+    let status = match state_of(&node) {
+        "ready" if is_degraded => "degraded",
+        "ready" => "ok",
+        state => state,
     };
     Json(json!({ "status": status, "node": node.id(), "replicas": replicas, "network_state": network_state }))
 }
 
-fn metrics(node: &Node, registry: &Registry) -> Response {
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", tag = "probes", responses((status = OK, body = String)))]
+async fn metrics(State(Admin { node, registry, .. }): State<Admin>) -> Response {
     node.refresh_gauges();
     match TextEncoder::new().encode_to_string(&registry.gather()) {
         Ok(text) => ([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response(),

@@ -34,6 +34,16 @@ impl HttpServer {
         Ok(())
     }
 
+    pub(super) fn run_until_stopped(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        let mut stopping = self.stopping.subscribe();
+        self.listeners.spawn(async move {
+            tokio::select! {
+                () = work => {}
+                _ = stopping.changed() => {}
+            }
+        });
+    }
+
     /// Returns once the ports are let go and every connection is closed.
     pub async fn stop(&mut self) {
         self.stopping.send_replace(true);

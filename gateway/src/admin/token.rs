@@ -34,7 +34,7 @@ impl Guard {
             return Self { token: Ok(settings.token.clone()), file: None, allowed_networks };
         }
         let token = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
-        let path = settings.token_file.clone().map_or_else(|| default_path(listener), Ok);
+        let path = settings.token_file.clone().map_or_else(|| default_token_path(listener), Ok);
         let written = path.and_then(|path| match write_private(&path, &token) {
             Ok(()) => Ok(path),
             Err(error) => Err(io::Error::other(format!("{}: {error}", path.display()))),
@@ -96,7 +96,7 @@ async fn check(
 }
 
 /// A file named after the port, in a folder that only this user can enter.
-fn default_path(listener: SocketAddr) -> io::Result<PathBuf> {
+pub(crate) fn default_token_path(listener: SocketAddr) -> io::Result<PathBuf> {
     let user = rustix::process::geteuid().as_raw();
     let base = std::env::var_os("XDG_RUNTIME_DIR").map_or_else(std::env::temp_dir, PathBuf::from);
     let folder = base.join(format!("housegate-{user}"));

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
+use super::remote::args::{self as remote, Remote};
 use crate::config::{Flag, Flags, OVERRIDES};
 
 /// An argument of this length that we do not know may be a key, and is not repeated.
@@ -16,6 +17,7 @@ Examples:
   housegate -upstream localhost:9000      Stand before one ClickHouse, on :9001
   housegate -config gateway.yaml          Serve as a file says
   housegate check -config gateway.yaml    Find its mistakes first
+  housegate status -config gateway.yaml   See how its cluster is doing
 
 A flag takes one dash or two. Flags beat variables, which beat the file.
 SIGINT and SIGTERM drain and exit; SIGHUP reloads the config and reopens the log.
@@ -25,6 +27,7 @@ docs/config.md lists every key, and docs/secrets.md explains encrypted files.";
 pub(super) enum Invocation {
     Serve { flags: Flags, takeover: bool },
     Check { flags: Flags },
+    Remote(Remote),
     Keygen { output: Option<PathBuf> },
     Encrypt { recipients: Vec<String>, input: PathBuf, output: PathBuf },
     Decrypt { file: PathBuf },
@@ -42,6 +45,9 @@ pub(super) fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Inv
     if name != "check" && matches.args_present() {
         let message = format!("`{name}` must come first, and takes none of the gateway's flags");
         return Err(command().error(ErrorKind::ArgumentConflict, message));
+    }
+    if let Some(remote) = remote::parse(name, inner) {
+        return Ok(Invocation::Remote(remote));
     }
     let path = |id: &str| inner.get_one::<PathBuf>(id).cloned().unwrap_or_default();
     let recipients = || inner.get_many::<String>("recipient").into_iter().flatten().cloned().collect();
@@ -95,6 +101,7 @@ fn command() -> Command {
         .args_override_self(true)
         .args(config_flags())
         .arg(takeover)
+        .subcommands(remote::commands())
         .subcommands([
             Command::new("check")
                 .about("Report every mistake in the config, or print it with its defaults and with secrets masked")

@@ -3,6 +3,7 @@
 mod args;
 mod edit;
 mod logging;
+mod remote;
 mod secret;
 mod serve;
 
@@ -45,6 +46,7 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
             crate::Gateway::new(config.clone())?;
             print(config.to_masked_yaml()?.as_bytes())
         }
+        Invocation::Remote(command) => remote::run(command, environment),
         Invocation::Keygen { output } => secret::keygen(output.as_deref()),
         Invocation::Encrypt { recipients, input, output } => {
             secret::encrypt(&input, &output, &recipients, &environment)

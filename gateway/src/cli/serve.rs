@@ -39,10 +39,11 @@ pub(super) fn serve(config: Config, source: ConfigSource, takeover: bool, log: &
             impatience.recv().await;
         };
         let gateway = Gateway::new(config)?;
+        gateway.set_source(source);
         let succession = if takeover { Succession::Takeover } else { Succession::AfterDrain };
         tokio::select! {
             outcome = gateway.run_in_succession(succession, shutdown) => Ok(outcome?),
-            () = reload_on(hangup, &gateway, &source, log) => Ok(()),
+            () = reload_on(hangup, &gateway, log) => Ok(()),
             () = second_interrupt => anyhow::bail!("interrupted twice, so sessions were not drained"),
         }
     });
@@ -51,16 +52,12 @@ pub(super) fn serve(config: Config, source: ConfigSource, takeover: bool, log: &
     outcome
 }
 
-async fn reload_on(mut hangup: Signal, gateway: &Gateway, source: &ConfigSource, log: &Log) {
+async fn reload_on(mut hangup: Signal, gateway: &Gateway, log: &Log) {
     while hangup.recv().await.is_some() {
         if let Err(error) = log.reopen() {
             tracing::error!(error = format!("{error:#}"), "cannot reopen the log file");
         }
-        let reloading = source.load().map_err(Into::into).and_then(|config| {
-            config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-            gateway.reload(config)
-        });
-        match reloading {
+        match gateway.load_again() {
             Ok(keys) if keys.is_empty() => tracing::info!("config reloaded"),
             Ok(keys) => {
                 tracing::warn!(keys = keys.join(", "), "config reloaded, except for keys that need a restart")

@@ -27,6 +27,15 @@ impl ConfigSource {
 
     /// Reads the file as it is now, and runs every check. It blocks on the files that it reads.
     pub fn load(&self) -> Result<Config, ConfigError> {
+        self.draft()?.finish(Some(Supplied::default()))
+    }
+
+    /// As [`Self::load`], for a command that only looks up a few keys: it need not be enough to serve.
+    pub fn load_for_reading(&self) -> Result<Config, ConfigError> {
+        self.draft()?.finish(None)
+    }
+
+    fn draft(&self) -> Result<Draft, ConfigError> {
         let mut draft = match &self.file {
             Some(path) => Draft::of_file(path, &self.environment)?,
             None => {
@@ -34,7 +43,7 @@ impl ConfigSource {
             }
         };
         overrides::apply(&mut draft.root, &self.flags, &self.environment, &mut draft.report);
-        draft.finish(Some(Supplied::default()))
+        Ok(draft)
     }
 }
 

@@ -75,7 +75,7 @@ pub(super) async fn live(
         if has_probed {
             let _ = timeout(TIME_TO_PROBE, node.probe()).await;
         }
-        let http = admin::serve(&config, &node, registry, ports.metrics.as_ref(), ports.admin.as_ref());
+        let http = admin::serve(gateway, &node, registry, ports.metrics.as_ref(), ports.admin.as_ref());
         let http = http.map_err(Error::doing("serve metrics and the admin API"))?;
         if let Some(predecessor) = predecessor {
             predecessor.relieve().await;

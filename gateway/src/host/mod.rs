@@ -10,7 +10,7 @@ mod tenants;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use housegate_actors::{Node, Rules};
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ pub use self::builder::{Builder, Replica, ReplicaList};
 pub use self::error::Error;
 pub(crate) use self::handover::Succession;
 use crate::Config;
+use crate::config::ConfigSource;
 
 /// One House Gate. It serves while [`Gateway::run`] is polled, and holds no port or thread otherwise.
 ///
@@ -32,6 +33,8 @@ struct Inner {
     /// The config at build time, which holds for the keys that no reload changes.
     initial: Config,
     parts: Parts,
+    /// Where the binary's config comes from. A program that embeds the gateway has none.
+    source: OnceLock<ConfigSource>,
     live: Mutex<Live>,
     address: watch::Sender<Option<SocketAddr>>,
 }
@@ -56,8 +59,13 @@ impl Gateway {
     fn assemble(config: Config, parts: Parts) -> Result<Self, Error> {
         config.check_needs(parts.supplied())?;
         let live = Mutex::new(Live { config: Arc::new(config.clone()), node: None, is_running: false });
-        let gateway =
-            Self(Arc::new(Inner { initial: config, parts, live, address: watch::Sender::new(None) }));
+        let gateway = Self(Arc::new(Inner {
+            initial: config,
+            parts,
+            source: OnceLock::new(),
+            live,
+            address: watch::Sender::new(None),
+        }));
         gateway.rules(&gateway.0.initial)?;
         Ok(gateway)
     }
@@ -129,7 +137,20 @@ impl Gateway {
         Ok(needing_restart)
     }
 
-    fn config(&self) -> Arc<Config> {
+    /// Says where [`Gateway::load_again`] finds the config.
+    pub(crate) fn set_source(&self, source: ConfigSource) {
+        self.0.source.get_or_init(|| source);
+    }
+
+    /// Reloads from the config's source. Without one, only the files that the config names are read again.
+    pub(crate) fn load_again(&self) -> Result<Vec<String>, Error> {
+        let Some(source) = self.0.source.get() else { return self.reload(Config::clone(&self.config())) };
+        let config = source.load()?;
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.reload(config)
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
         Arc::clone(&self.0.live.lock().config)
     }
 
