@@ -147,7 +147,7 @@ impl Gateway {
     /// The entries of `/admin/sessions`.
     #[track_caller]
     pub fn sessions(&self) -> Vec<Value> {
-        self.admin("/admin/sessions")["sessions"].as_array().expect("a list of sessions").clone()
+        self.admin("/admin/sessions?limit=10000")["sessions"].as_array().expect("a list of sessions").clone()
     }
 
     /// The entries of `/admin/cluster`.

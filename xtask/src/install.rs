@@ -11,6 +11,7 @@ use crate::shell::{run, step};
 #[derive(Clone, Copy)]
 pub enum Package {
     Age,
+    Chromium,
     Haproxy,
     Openssl,
     PythonVenv,
@@ -21,6 +22,7 @@ impl Package {
     fn name(self) -> &'static str {
         match self {
             Self::Age => "age",
+            Self::Chromium => "chromium",
             Self::Haproxy => "haproxy",
             Self::Openssl => "openssl",
             Self::PythonVenv => "python3-venv",
@@ -32,6 +34,7 @@ impl Package {
     fn is_present(self) -> bool {
         match self {
             Self::Age => works("age", &["--version"]),
+            Self::Chromium => works("chromium", &["--version"]),
             Self::Haproxy => works(Haproxy::program(), &["-v"]),
             Self::Openssl => works("openssl", &["version"]),
             Self::PythonVenv => works("python3", &["-c", "import ensurepip, venv"]),

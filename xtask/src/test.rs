@@ -20,7 +20,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    install::ensure(&[Package::Age, Package::Haproxy, Package::Openssl, Package::Redis])?;
+    install::ensure(&[Package::Age, Package::Chromium, Package::Haproxy, Package::Openssl, Package::Redis])?;
     if !options.no_lint {
         lint()?;
     }

@@ -1,4 +1,13 @@
-//! The metrics port: probes, metrics, and who may use the admin routes.
+//! The metrics port: probes, metrics, and who may use the admin routes. The modules test what those do.
+
+mod console;
+mod kill;
+mod monitoring;
+mod sessions;
+mod support;
+mod switches;
+mod terminal;
+mod views;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
