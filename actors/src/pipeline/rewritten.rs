@@ -66,7 +66,9 @@ pub(crate) struct Censor {
 
 impl Censor {
     pub fn apply(&self, exception: &Exception) -> Exception {
-        let mut message = self.without_secrets(&exception.message);
+        // The trace of a `remote()` leg's exception comes inside the message.
+        let cause = exception.message.split(" Stack trace:\n").next().unwrap_or_default();
+        let mut message = self.without_secrets(cause);
         if let Some(physical) = &self.physical_database {
             message = restore_error(&message, physical);
         }

@@ -5,6 +5,7 @@
 mod example;
 mod life;
 mod parts;
+mod tenants;
 
 use std::net::SocketAddr;
 

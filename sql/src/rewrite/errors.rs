@@ -14,7 +14,8 @@ pub fn restore_error(message: &str, physical_database: &str) -> String {
     for prefix in [quote_identifier(physical_database), physical_database.to_owned()] {
         message = without_prefix(&message, &format!("{prefix}."));
     }
-    message
+    // A syntax error quotes the token that it failed at.
+    message.replace(&format!(" ({}):", quote_identifier(physical_database)), ":")
 }
 
 /// Takes a `remote()` password out of a message. A syntax error quotes the statement, and may cut it short.

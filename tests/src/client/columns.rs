@@ -85,6 +85,21 @@ pub(super) fn decode_rows(block: &[u8], revision: Revision) -> Result<Vec<Vec<St
     Ok(rows)
 }
 
+/// The column names of a block without rows.
+pub(super) fn decode_names(block: &[u8], revision: Revision) -> Result<Vec<String>> {
+    let (header, length) = BlockHeader::decode(block)?;
+    let mut decoder = Decoder { rest: &block[length..], offsets: false };
+    let mut names = Vec::new();
+    for _ in 0..header.columns {
+        names.push(decoder.string());
+        decoder.string();
+        if revision >= Revision::CUSTOM_SERIALIZATION && decoder.integer(1) != 0 {
+            decoder.take(1);
+        }
+    }
+    Ok(names)
+}
+
 /// Reads a block that the walker has found to be whole. `None` is a type that it does not know.
 struct Decoder<'a> {
     rest: &'a [u8],
@@ -139,6 +154,12 @@ impl<'a> Decoder<'a> {
         if let Some(inner) = inside("LowCardinality", data_type) {
             return self.low_cardinality(inner, rows);
         }
+        if let Some(inner) = inside("Array", data_type).filter(|inner| !inner.contains("LowCardinality")) {
+            let ends = self.integers(8, rows);
+            let (items, mut start) = (self.values(inner, ends.last().copied().unwrap_or(0))?, 0);
+            let array = |end| format!("[{}]", items[std::mem::replace(&mut start, end)..end].join(","));
+            return Some(ends.into_iter().map(array).collect());
+        }
         if data_type == "String" && self.offsets {
             let mut start = 0;
             let ends = self.integers(8, rows).into_iter();
@@ -164,8 +185,8 @@ impl<'a> Decoder<'a> {
             "String" => self.string(),
             "Bool" => (self.integer(1) != 0).to_string(),
             "UInt8" | "Nothing" => self.integer(1).to_string(),
-            "UInt16" => self.integer(2).to_string(),
-            "UInt32" => self.integer(4).to_string(),
+            "UInt16" | "Date" => self.integer(2).to_string(),
+            "UInt32" | "DateTime" => self.integer(4).to_string(),
             "UInt64" => self.integer(8).to_string(),
             "Int8" => (self.integer(1) as i8).to_string(),
             "Int16" => (self.integer(2) as i16).to_string(),
@@ -173,6 +194,7 @@ impl<'a> Decoder<'a> {
             "Int64" => (self.integer(8) as i64).to_string(),
             "Float32" => f32::from_bits(self.integer(4) as u32).to_string(),
             "Float64" => f64::from_bits(self.integer(8) as u64).to_string(),
+            _ if inside("Enum8", data_type).is_some() => (self.integer(1) as i8).to_string(),
             _ => text(self.take(inside("FixedString", data_type)?.parse().ok()?)),
         })
     }

@@ -52,7 +52,8 @@ impl Received {
     }
 
     /// The block's values as text, with `NULL` for a null. Reads strings, numbers of up to 64 bits and
-    /// Bool, also inside Nullable and LowCardinality. Use `toString` in the query for other types.
+    /// Bool, also inside Nullable, LowCardinality and Array. Dates, times and Enum8 come as their numbers.
+    /// Use `toString` in the query for other types.
     pub fn rows(&self) -> Result<Vec<Vec<String>>> {
         columns::decode_rows(&self.block_bytes()?, self.revision)
     }
@@ -81,6 +82,13 @@ impl Response {
     pub fn rows(&self) -> Result<Vec<Vec<String>>> {
         let blocks: Result<Vec<_>> = self.blocks().map(Received::rows).collect();
         Ok(blocks?.into_iter().flatten().collect())
+    }
+
+    /// The names in the header block. A statement without a result has none.
+    pub fn column_names(&self) -> Vec<String> {
+        let header = self.of_kind(ServerPacket::Data).next().filter(|packet| packet.row_count() == 0);
+        let names = header.map(|packet| columns::decode_names(&packet.block_bytes()?, packet.revision));
+        names.transpose().expect("the walker has read the block").unwrap_or_default()
     }
 
     /// The result's only value.

@@ -38,6 +38,7 @@ mod strategies;
 mod supervision;
 mod support;
 mod takeover;
+mod tenants;
 mod timeouts;
 mod tls;
 mod types;

@@ -10,7 +10,7 @@ use crate::support::{assert_ours, connect, connect_to, on_each_route, plain_and_
 
 /// At this revision no packet of a small response but the last can end in the code of EndOfStream, so a
 /// test finds the end without walking either.
-const TERSE_REVISION: u64 = 54450;
+pub const TERSE_REVISION: u64 = 54450;
 
 /// A number that is easy to find on the wire. It is also its own `sum` state.
 const MARK: u64 = 0x1122_3344_5566_7788;
@@ -22,7 +22,7 @@ fn holds(bytes: &[u8], part: impl AsRef<[u8]>) -> bool {
 }
 
 /// The bytes of a response that holds [`MARK`].
-fn raw_response(client: &mut Client, query: &Query) -> Vec<u8> {
+pub fn raw_response(client: &mut Client, query: &Query) -> Vec<u8> {
     client.send_query(query).unwrap();
     let mut response = Vec::new();
     while !(holds(&response, MARK.to_le_bytes()) && response.ends_with(&[ServerPacket::EndOfStream.code()])) {
@@ -34,7 +34,7 @@ fn raw_response(client: &mut Client, query: &Query) -> Vec<u8> {
     response
 }
 
-fn select_state() -> Query {
+pub fn select_state() -> Query {
     Query::new(format!("SELECT sumState(toUInt64({MARK}))"))
 }
 

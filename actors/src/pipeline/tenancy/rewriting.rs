@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use housegate_policy::{Refusal, RewriteError, RewriteRequest, Rewriter};
-use housegate_sql::rewrite::{Analysis, Catalog, Location};
+use housegate_sql::rewrite::{Analysis, Catalog, Location, StatementType};
 
 use super::Passage;
 use crate::error::GateError;
@@ -36,7 +36,17 @@ impl Passage<'_> {
         if !self.tenancy.keeps_names() && (is_ours || str::from_utf8(self.request.sql).is_err()) {
             return self.splice(analysis, rewritten);
         }
-        if self.tenancy.is_wall(self.rules) && analysis.is_unsafe_with_other_rewriters() {
+        let is_wall = self.tenancy.is_wall(self.rules);
+        // A rewriter that left one of these as it is would list every tenant's names.
+        let lists_all = match analysis.statement_type {
+            StatementType::ShowDatabases => is_wall,
+            StatementType::ShowTables => !self.tenancy.keeps_names(),
+            _ => false,
+        };
+        if lists_all {
+            return self.splice(analysis, rewritten);
+        }
+        if is_wall && analysis.is_unsafe_with_other_rewriters() {
             return Err(self.refusal(
                 "this statement could reach other tenants, unless rewriter.physical_database is set",
             ));
