@@ -1,7 +1,7 @@
 //! Makes the server's error messages fit for the client.
 
 use super::system::BARRIER;
-use crate::quote::quote_identifier;
+use crate::quote::{quote_identifier, quote_string};
 
 const HINT: &str = "Maybe you meant";
 /// The shortest start of a secret that [`hide_secret`] recognises.
@@ -10,7 +10,8 @@ const SECRET_PREFIX_BYTES: usize = 6;
 /// Puts logical names into a message, and takes out the tables that the server suggests, which may be
 /// anybody's. Suggested columns and functions stay.
 pub fn restore_error(message: &str, physical_database: &str) -> String {
-    let mut message = without_own_sql(&without_table_hints(message));
+    let message = without_own_sql(&without_table_hints(message));
+    let mut message = without_remote_calls(&message, physical_database);
     for prefix in [quote_identifier(physical_database), physical_database.to_owned()] {
         message = without_prefix(&message, &format!("{prefix}."));
     }
@@ -38,6 +39,24 @@ fn without_own_sql(message: &str) -> String {
         Some((cause, scope)) if scope.contains(BARRIER) => cause.trim_end_matches([' ', ':']).to_owned(),
         _ => message.to_owned(),
     }
+}
+
+/// Turns `remote('…', 'physical', 'db.t', '__route__…', '[HIDDEN]')` into `db.t`.
+fn without_remote_calls(message: &str, physical_database: &str) -> String {
+    let middle = format!("', {}, '", quote_string(physical_database));
+    let mut kept = String::with_capacity(message.len());
+    let mut rest = message;
+    while let Some((call, after)) = rest.split_once("', '[HIDDEN]')") {
+        let parts = call.rsplit_once("', '__route__").and_then(|(head, _)| head.rsplit_once(&middle));
+        match parts.and_then(|(head, table)| Some((head.rsplit_once("('")?.0, table))) {
+            Some((head, table)) => {
+                kept.extend([head.trim_end_matches("Secure").trim_end_matches("remote"), table])
+            }
+            None => kept.extend([call, "', '[HIDDEN]')"]),
+        }
+        rest = after;
+    }
+    kept + rest
 }
 
 fn without_table_hints(message: &str) -> String {

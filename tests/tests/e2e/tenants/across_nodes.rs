@@ -113,6 +113,7 @@ fn a_tenant_reaches_its_databases_from_any_node_and_nobody_elses() {
     let mut alice = Session::of(ALICE, &pair.a, "shop");
     let message = alice.fails("SELECT * FROM t, crm.xyzz AS x", 60, "crm.xyzz");
     assert!(!message.contains(&pair.physical) && !message.contains("rival"), "{message}");
+    alice.fails("SELECT nope FROM t JOIN crm.t AS c USING id", 47, "JOIN crm.t AS c");
     alice.ok("INSERT INTO crm.t SELECT id FROM t");
     alice.ok("USE crm");
     assert_eq!(alice.ok("SELECT sum(id) FROM t"), "3");
