@@ -1,6 +1,6 @@
 //! The `rewriter` section, and the keys that say where tenants' changes are kept.
 
-use housegate_membership::is_yaml_source;
+use housegate_membership::{NetworkStateSettings, is_yaml_source};
 use housegate_policy::{RewriterService, RewriterSettings};
 use housegate_sql::rewrite::is_system_database;
 
@@ -45,7 +45,8 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     if config.network_state.writable && !is_redis {
         report.mistake("network_state.writable", "needs network_state.source to be a Redis server");
     }
-    if report.is_written("network_state.file") && (is_redis || !has_tenants || config.membership.is_some()) {
+    let names_file = config.network_state.file != NetworkStateSettings::default().file;
+    if names_file && (is_redis || !has_tenants || config.membership.is_some()) {
         report.warn(
             "network_state.file",
             "has no effect; only a single node with tenants and without Redis uses it",

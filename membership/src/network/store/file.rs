@@ -182,12 +182,14 @@ impl NetworkStateStore for StateFile {
     }
 }
 
+type SourceAndStore = (Arc<dyn NetworkStateSource>, Arc<dyn NetworkStateStore>);
+
 /// Opens `settings.file`, which need not exist yet, over the YAML file at `yaml`.
 pub fn open_state_file(
     yaml: Option<&str>,
     settings: &NetworkStateSettings,
     metrics: NetworkStateMetrics,
-) -> Result<(Arc<dyn NetworkStateSource>, Arc<dyn NetworkStateStore>), NetworkStateError> {
+) -> Result<SourceAndStore, NetworkStateError> {
     let mut layers = Layers {
         path: settings.file.clone(),
         yaml: yaml.map(|path| YamlFile::open(path.into())).transpose()?,
