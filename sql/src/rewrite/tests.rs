@@ -199,8 +199,9 @@ fn without_tenants_only_remote_tables_change() {
     assert!(databases_named(b"show databases like 'a'", None).unwrap().is_show_databases);
 
     let reach = |sql: &str| reach_remote_tables(sql.as_bytes(), Some("db1"), &[], &Databases).unwrap();
-    let local = "SELECT db2.t.a, currentDatabase() FROM db2.t, u WHERE a IN v";
+    let local = "SELECT db2.t.a FROM db2.t, u WHERE a IN v";
     assert_eq!(reach(local), local.as_bytes());
+    assert_eq!(reach("SELECT currentDatabase()"), b"SELECT  ('db1' AS `currentDatabase()`)");
     assert_eq!(
         tidy(&reach("SELECT far.t.a FROM far.t")),
         format!("SELECT t.a FROM remote('127.0.0.1:1', 'far', 't', 'peer', '{TOKEN}') AS t")
