@@ -6,6 +6,7 @@
 mod crypto;
 mod gossip;
 mod members;
+mod names;
 mod network;
 mod placement;
 mod settings;
@@ -13,6 +14,7 @@ mod settings;
 pub use crypto::{ClusterKey, Sealer};
 pub use gossip::{Gossip, GossipConfig, GossipError, GossipMetrics, advertised_address};
 pub use members::{Advertisement, Member, Members, NodeState};
+pub use names::DatabaseNames;
 pub use network::{
     Change, Database, Indexer, NetworkSnapshot, NetworkStateError, NetworkStateMetrics, NetworkStateSource,
     NetworkStateStore, Permission, RedisStore, is_yaml_source, open_network_state, open_state_file,

@@ -1,9 +1,10 @@
 //! What gossip knows about the nodes of the cluster, as plain data.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
+
+use crate::DatabaseNames;
 
 /// What a node tells the others about itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,7 +22,7 @@ pub struct Advertisement {
     /// Whether it is shutting down and wants no new sessions.
     pub draining: bool,
     /// The databases that it serves.
-    pub databases: Arc<BTreeSet<String>>,
+    pub databases: Arc<DatabaseNames>,
 }
 
 /// Whether a node takes new sessions.

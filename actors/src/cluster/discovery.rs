@@ -1,9 +1,10 @@
 //! `membership.databases: auto`: asks this node's own ClickHouse servers which databases they hold.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use housegate_membership::DatabaseNames;
 
 use crate::net::within;
 use crate::pool::Replica;
@@ -34,14 +35,14 @@ pub(super) struct Discovery {
 
 impl Discovery {
     /// The databases of all replicas that answer, or `None` if there is no news or no answer.
-    pub async fn look(&mut self, shared: &Shared) -> Option<BTreeSet<String>> {
+    pub async fn look(&mut self, shared: &Shared) -> Option<DatabaseNames> {
         let rules = shared.rules();
         let reloaded =
             !self.rules.replace(Arc::clone(&rules)).is_some_and(|before| Arc::ptr_eq(&before, &rules));
         if reloaded {
             self.listings.clear();
         }
-        let Some(group) = &rules.group else { return reloaded.then(BTreeSet::new) };
+        let Some(group) = &rules.group else { return reloaded.then(DatabaseNames::default) };
         let members = shared.pool.members();
         // Waiting for a silent replica would hold up the news from the others.
         let any_healthy = members.iter().any(|member| member.replica.is_healthy());
@@ -71,7 +72,7 @@ impl Discovery {
             tracing::warn!(%error, "cannot list ClickHouse's databases; check upstream_auth, or list membership.databases");
         }
         (!self.is_failing && (changed || self.listings.len() != answered_before))
-            .then(|| self.listings.values().flat_map(|listing| listing.names.iter().cloned()).collect())
+            .then(|| self.listings.values().flat_map(|listing| &listing.names).collect())
     }
 }
 

@@ -1,6 +1,5 @@
 //! The Membership actor: runs gossip, says what this node is and holds, and hears what the others do.
 
-use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +8,9 @@ use actix::{
     Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, SpawnHandle, Supervised,
     WrapFuture,
 };
-use housegate_membership::{Advertisement, ClusterKey, DatabaseSource, Gossip, GossipConfig, GossipMetrics};
+use housegate_membership::{
+    Advertisement, ClusterKey, DatabaseNames, DatabaseSource, Gossip, GossipConfig, GossipMetrics,
+};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
@@ -108,11 +109,11 @@ async fn take_part(
     // The databases come first: a node that joined without them would make them unknown for a moment.
     let mut discovery = Discovery::default();
     let found = match &parts.databases {
-        DatabaseSource::List(names) => names.iter().cloned().collect(),
+        DatabaseSource::List(names) => names.iter().collect(),
         DatabaseSource::Auto => discovery.look(&shared).await.unwrap_or_default(),
     };
     let (databases, mut listed) = watch::channel(Arc::new(found));
-    let advertisement = |databases: &Arc<BTreeSet<String>>| Advertisement {
+    let advertisement = |databases: &Arc<DatabaseNames>| Advertisement {
         indexer_id: shared.cluster.indexer_id(),
         internal_host: parts.internal.host.clone(),
         internal_port: parts.internal.port,

@@ -56,7 +56,7 @@ fn all_databases(view: &PlacementView) -> Vec<String> {
         None => {
             let others =
                 view.members().into_iter().flat_map(|members| &members.nodes).filter(|node| !node.is_self);
-            others.flat_map(|node| node.advertisement.databases.iter()).map(String::as_str).collect()
+            others.flat_map(|node| node.advertisement.databases.iter()).collect()
         }
     };
     names.into_iter().map(str::to_owned).collect()

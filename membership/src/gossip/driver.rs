@@ -11,16 +11,20 @@ use rand::seq::IndexedRandom;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Interval, MissedTickBehavior};
 
-use super::digest::DigestRules;
+use super::digest::DigestCodec;
 use super::roster::Roster;
 use super::state::StateWriter;
 use super::transport::SealedSocket;
 use super::{GossipConfig, GossipMetrics, seeds};
 use crate::{Advertisement, Members};
 
-const GOSSIP_INTERVAL: Duration = Duration::from_millis(200);
+/// Chitchat asks three peers at once in each of its rounds, whatever the size of the cluster. Single
+/// questions, evenly spaced, spread news faster for their cost, so most come from here.
+const CHITCHAT_INTERVAL: Duration = Duration::from_secs(1);
 const OBSERVE_INTERVAL: Duration = Duration::from_millis(100);
-const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
+/// A question costs time for each member. With more peers than this, only every other tick asks one.
+const SMALL_CLUSTER: usize = 32;
+const SEARCH_INTERVAL: Duration = Duration::from_millis(500);
 /// Chitchat holds a dead generation for this long, and lists it in every message for half of that.
 const DEAD_GENERATION_GRACE: Duration = Duration::from_secs(10 * 60);
 const MAX_QUEUED_EVENTS: usize = 256;
@@ -42,10 +46,13 @@ pub(super) struct Driver {
     observed_at: Instant,
     advertised: watch::Receiver<Advertisement>,
     events: mpsc::Receiver<Event>,
-    rules: watch::Sender<DigestRules>,
+    codec: watch::Sender<DigestCodec>,
     members: watch::Sender<Arc<Members>>,
     metrics: GossipMetrics,
     namesake: Option<SocketAddr>,
+    /// How many generations chitchat has stopped listing.
+    unlisted: usize,
+    has_just_asked: bool,
 }
 
 impl Driver {
@@ -58,8 +65,8 @@ impl Driver {
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let id = ChitchatId::new(node_id, since_epoch.as_micros() as u64, advertise);
         let (report, events) = mpsc::channel(MAX_QUEUED_EVENTS);
-        let (rules, rules_in_force) = watch::channel(DigestRules::default());
-        let socket = SealedSocket::new(socket, &key, rules_in_force, report.clone(), metrics.clone())?;
+        let (codec, codec_in_force) = watch::channel(DigestCodec::default());
+        let socket = SealedSocket::new(socket, &key, codec_in_force, report.clone(), metrics.clone())?;
         let chitchat =
             spawn_chitchat(chitchat_config(id.clone(), bound), Vec::new(), &socket.into_transport())
                 .await
@@ -74,10 +81,12 @@ impl Driver {
             observed_at: Instant::now(),
             advertised,
             events,
-            rules,
+            codec,
             members: watch::Sender::default(),
             metrics,
             namesake: None,
+            unlisted: 0,
+            has_just_asked: false,
         };
         driver.publish().await;
         Ok(driver)
@@ -104,7 +113,10 @@ impl Driver {
                     Event::SeedDue(address) if self.roster.is_alive_at(address) => {}
                     Event::SeedDue(address) | Event::Challenged(address) => self.ask(address),
                 },
-                _ = observation.tick() => self.observe().await,
+                _ = observation.tick() => {
+                    self.observe().await;
+                    self.ask_anyone();
+                }
                 _ = search.tick() => self.search_for_the_dead(),
             }
         }
@@ -115,6 +127,7 @@ impl Driver {
         self.chitchat
             .with_chitchat(|chitchat| self.writer.write(&advertisement, chitchat.self_node_state()))
             .await;
+        self.roster.note_change();
         self.observe().await;
     }
 
@@ -130,10 +143,14 @@ impl Driver {
         }
 
         let unlisted: HashSet<_> = chitchat.scheduled_for_deletion_nodes().collect();
-        let listed = states.keys().filter(|id| !unlisted.contains(id)).cloned().collect();
-        let muted = self.roster.muted().filter(|id| states.contains_key(id)).cloned().collect();
-        self.rules.send_replace(DigestRules::new(muted, listed));
-        self.report_members();
+        let unlisted_before = std::mem::replace(&mut self.unlisted, unlisted.len());
+        if self.roster.take_change() || unlisted_before != unlisted.len() {
+            let listed = states.keys().filter(|id| !unlisted.contains(id));
+            let muted = self.roster.muted().collect();
+            self.codec.send_replace(DigestCodec::new(chitchat.self_chitchat_id(), listed, &muted));
+            self.report_members();
+        }
+        self.warn_of_namesake();
     }
 
     fn report_members(&mut self) {
@@ -145,11 +162,22 @@ impl Driver {
             self.metrics.count_nodes(&members);
             self.members.send_replace(Arc::new(members));
         }
+    }
+
+    fn warn_of_namesake(&mut self) {
         let namesake = self.roster.namesake();
         if let Some(address) = namesake.filter(|_| namesake != self.namesake) {
             tracing::warn!(%address, "another node has our membership.node_id; peers use only the newer one");
         }
         self.namesake = namesake;
+    }
+
+    fn ask_anyone(&mut self) {
+        let peers = self.roster.hopeful_addresses();
+        self.has_just_asked = peers.len() <= SMALL_CLUSTER || !self.has_just_asked;
+        if let Some(address) = peers.choose(&mut rand::rng()).filter(|_| self.has_just_asked) {
+            self.ask(*address);
+        }
     }
 
     /// Heals a split that outlasted chitchat's memory, even if no seed lies on the other side.
@@ -170,13 +198,13 @@ fn chitchat_config(chitchat_id: ChitchatId, listen_addr: SocketAddr) -> Chitchat
         chitchat_id,
         // The key is what keeps clusters apart.
         cluster_id: "housegate".to_owned(),
-        gossip_interval: GOSSIP_INTERVAL,
+        gossip_interval: CHITCHAT_INTERVAL,
         listen_addr,
         // Chitchat would retry a failed lookup only after a minute.
         seed_nodes: Vec::new(),
         failure_detector_config: FailureDetectorConfig {
             phi_threshold: 20.0,
-            initial_interval: GOSSIP_INTERVAL,
+            initial_interval: CHITCHAT_INTERVAL,
             dead_node_grace_period: DEAD_GENERATION_GRACE,
             ..FailureDetectorConfig::default()
         },

@@ -13,7 +13,7 @@ use bytes::{Buf, BufMut};
 use crate::{ClusterKey, Sealer};
 
 /// With all headers this fits IPv6's smallest MTU, 1,280 bytes: many networks drop IP fragments.
-const PART_BYTES: usize = 1_140;
+pub(super) const PART_BYTES: usize = 1_140;
 /// Enough for chitchat's largest message, which is just under 64 KiB.
 const MAX_PARTS: u8 = 64;
 const STAMP_LIFETIME: Duration = Duration::from_secs(30);

@@ -8,6 +8,7 @@ mod digest;
 mod driver;
 mod link;
 mod metrics;
+mod page;
 mod roster;
 mod seeds;
 mod state;

@@ -14,7 +14,7 @@ use super::state::StateReader;
 use crate::{Advertisement, Member, Members, NodeState};
 
 /// Leaves time for the last heartbeat to spread, within the promised 3 s.
-const SILENCE_LIMIT: Duration = Duration::from_millis(2_250);
+const SILENCE_LIMIT: Duration = Duration::from_secs(2);
 /// The most that one observation adds to the listening time, however late it comes.
 const MAX_STEP: Duration = Duration::from_millis(300);
 const ALONE_AFTER: Duration = Duration::from_millis(1_500);
@@ -40,6 +40,8 @@ struct Generation {
     heartbeat: u64,
     has_shown_life: bool,
     heard_at: Duration,
+    /// Its life at the last observation.
+    observed: Option<Life>,
     version: u64,
     reader: StateReader,
     advertisement: Option<Advertisement>,
@@ -60,11 +62,22 @@ pub(super) struct Roster {
     listened: Duration,
     others: BTreeMap<ChitchatId, Generation>,
     joined: bool,
+    /// Whether more than heartbeats has changed. Most observations find nothing else.
+    has_changed: bool,
 }
 
 impl Roster {
     pub(super) fn new(own_id: ChitchatId) -> Self {
-        Self { own_id, listened: Duration::ZERO, others: BTreeMap::new(), joined: false }
+        Self { own_id, listened: Duration::ZERO, others: BTreeMap::new(), joined: false, has_changed: false }
+    }
+
+    pub(super) fn note_change(&mut self) {
+        self.has_changed = true;
+    }
+
+    /// Whether [`Self::members`] or [`Self::muted`] may have changed since the last call.
+    pub(super) fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
     }
 
     /// Takes in chitchat's view, `elapsed` after the last. Returns the nodes worth asking at once: those
@@ -79,7 +92,6 @@ impl Roster {
         let mut to_ask = Vec::new();
         for (id, state) in states.iter().filter(|(id, _)| **id != self.own_id) {
             let heartbeat = u64::from(state.heartbeat());
-            let mut is_awaited = !self.others.contains_key(id);
             let generation = self.others.entry(id.clone()).or_insert_with(|| Generation {
                 heartbeat,
                 heard_at: now,
@@ -90,7 +102,11 @@ impl Roster {
                 generation.has_shown_life = true;
                 generation.heard_at = now;
             }
+            let mut is_awaited = generation.observed.is_none();
+            let life = Some(generation.life(now));
+            self.has_changed |= std::mem::replace(&mut generation.observed, life) != life;
             if state.max_version() != generation.version {
+                self.has_changed = true;
                 generation.version = state.max_version();
                 match generation.reader.read(state) {
                     Some(advertisement) => generation.advertisement = Some(advertisement),
@@ -102,7 +118,9 @@ impl Roster {
             }
         }
         self.forget(states);
-        self.joined = self.joined || self.has_first_view();
+        if !self.joined && self.has_first_view() {
+            (self.joined, self.has_changed) = (true, true);
+        }
         to_ask
     }
 
@@ -146,6 +164,13 @@ impl Roster {
 
     pub(super) fn is_alive_at(&self, address: SocketAddr) -> bool {
         self.alive().any(|(id, _)| id.gossip_advertise_addr == address)
+    }
+
+    /// Those of the nodes that are not known to be dead.
+    pub(super) fn hopeful_addresses(&self) -> Vec<SocketAddr> {
+        let hopeful =
+            self.others.iter().filter(|(_, generation)| generation.life(self.listened) != Life::Dead);
+        hopeful.map(|(id, _)| id.gossip_advertise_addr).collect()
     }
 
     pub(super) fn dead_addresses(&self) -> Vec<SocketAddr> {
@@ -202,6 +227,7 @@ impl Roster {
         }
         for id in expired {
             self.others.remove(&id);
+            self.has_changed = true;
         }
     }
 

@@ -1,22 +1,22 @@
 //! How an [`Advertisement`] is laid out in chitchat's keys.
 //!
-//! `v1/node` holds the scalar fields and the number of pages; `v1/databases/<n>` each hold a JSON array of
+//! `v1/node` holds the scalar fields and the number of pages; `v1/databases/<n>` each hold a [`page`] of
 //! names. A name stays on its page, so a change resends one small page. Pages are emptied and reused but
 //! never deleted, so chitchat never needs tombstones or resets. Unknown keys and fields are ignored.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use chitchat::NodeState;
 use serde::{Deserialize, Serialize};
 
-use crate::Advertisement;
+use super::page::{self, MAX_NAME_BYTES};
+use crate::names::NamesBuilder;
+use crate::{Advertisement, DatabaseNames};
 
 const NODE_KEY: &str = "v1/node";
 const PAGE_PREFIX: &str = "v1/databases/";
-const PAGE_BYTES: usize = 2_048;
-/// Several times what ClickHouse allows. A value that outgrew a message would block all later ones.
-const MAX_NAME_BYTES: usize = 1_024;
+/// Before encoding, which about halves it.
+const PAGE_BYTES: usize = 4_096;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -37,15 +37,15 @@ struct Page {
     is_changed: bool,
 }
 
-/// A name with its quotes and comma.
+/// A name with its two counts.
 fn listed_bytes(name: &str) -> usize {
-    name.len() + 3
+    name.len() + 2
 }
 
 /// Writes this node's advertisement.
 #[derive(Default)]
 pub(super) struct StateWriter {
-    databases: Arc<BTreeSet<String>>,
+    databases: Arc<DatabaseNames>,
     pages: Vec<Page>,
 }
 
@@ -53,12 +53,13 @@ impl StateWriter {
     pub(super) fn write(&mut self, advertisement: &Advertisement, state: &mut NodeState) {
         let previous = std::mem::replace(&mut self.databases, advertisement.databases.clone());
         if previous != advertisement.databases {
-            self.remove(&previous.difference(&advertisement.databases).collect());
-            self.add(advertisement.databases.difference(&previous));
+            self.keep_only(&advertisement.databases);
+            self.add(advertisement.databases.iter().filter(|name| !previous.contains(name)));
         }
         for (number, page) in self.pages.iter_mut().enumerate() {
             if std::mem::take(&mut page.is_changed) {
-                state.set(format_args!("{PAGE_PREFIX}{number}"), serde_json::json!(page.names));
+                page.names.sort();
+                state.set(format_args!("{PAGE_PREFIX}{number}"), page::encode(&page.names));
             }
         }
         let record = NodeRecord {
@@ -74,19 +75,16 @@ impl StateWriter {
         state.set(NODE_KEY, serde_json::json!(record));
     }
 
-    fn remove(&mut self, names: &BTreeSet<&String>) {
-        if names.is_empty() {
-            return;
-        }
+    fn keep_only(&mut self, names: &DatabaseNames) {
         for page in &mut self.pages {
-            for name in page.names.extract_if(.., |name| names.contains(&*name)) {
+            for name in page.names.extract_if(.., |name| !names.contains(name)) {
                 page.bytes -= listed_bytes(&name);
                 page.is_changed = true;
             }
         }
     }
 
-    fn add<'a>(&mut self, names: impl Iterator<Item = &'a String>) {
+    fn add<'a>(&mut self, names: impl Iterator<Item = &'a str>) {
         let mut number = 0;
         for name in names {
             if name.len() > MAX_NAME_BYTES {
@@ -104,7 +102,7 @@ impl StateWriter {
                 self.pages.push(Page::default());
             }
             let page = &mut self.pages[number];
-            page.names.push(name.clone());
+            page.names.push(name.to_owned());
             page.bytes += listed_bytes(name);
             page.is_changed = true;
         }
@@ -116,7 +114,7 @@ impl StateWriter {
 pub(super) struct StateReader {
     /// The number of pages and the newest version among them, when `databases` was built.
     pages_read: (usize, u64),
-    databases: Arc<BTreeSet<String>>,
+    databases: Arc<DatabaseNames>,
 }
 
 impl StateReader {
@@ -128,11 +126,11 @@ impl StateReader {
             .collect::<Option<Vec<_>>>()?;
         let pages_now = (pages.len(), pages.iter().map(|page| page.version).max().unwrap_or(0));
         if pages_now != self.pages_read {
-            let mut names = Vec::new();
+            let mut names = NamesBuilder::default();
             for page in pages {
-                names.extend(serde_json::from_str::<Vec<String>>(&page.value).ok()?);
+                page::decode(&page.value, &mut names)?;
             }
-            self.databases = Arc::new(names.into_iter().collect());
+            self.databases = Arc::new(names.finish());
             self.pages_read = pages_now;
         }
         Some(Advertisement {
@@ -177,7 +175,7 @@ mod tests {
         state.set("v2/zones", "?");
         state.set(NODE_KEY, r#"{"indexer_id": 7, "pages": 1, "zone": {"name": "west"}}"#);
         assert_eq!(StateReader::default().read(&state), None);
-        state.set("v1/databases/0", r#"["sales"]"#);
+        state.set("v1/databases/0", page::encode(&["sales".to_owned()]));
         let advertisement = StateReader::default().read(&state).unwrap();
         assert_eq!((advertisement.indexer_id, advertisement.databases.len()), (7, 1));
     }
@@ -185,8 +183,8 @@ mod tests {
     #[test]
     fn an_absurd_name_does_not_block_the_others() {
         let mut state = NodeState::for_test();
-        let databases = Arc::new(["a".repeat(70_000), "b".to_owned()].into());
+        let databases = Arc::new(["a".repeat(70_000), "b".to_owned()].into_iter().collect());
         StateWriter::default().write(&Advertisement { databases, ..Advertisement::default() }, &mut state);
-        assert_eq!(*StateReader::default().read(&state).unwrap().databases, ["b".to_owned()].into());
+        assert_eq!(*StateReader::default().read(&state).unwrap().databases, ["b"].into_iter().collect());
     }
 }

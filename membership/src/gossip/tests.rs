@@ -1,6 +1,5 @@
 //! Whole gossip nodes over real UDP on loopback. `--nocapture` shows how long things took.
 
-use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use prometheus::Registry;
@@ -37,7 +36,7 @@ fn holding(numbers: std::ops::Range<u32>) -> Advertisement {
         let hash = Sha256::digest(number.to_le_bytes());
         format!("tenant_{:016x}", u64::from_le_bytes(hash[..8].try_into().unwrap()))
     };
-    let databases = Arc::new(numbers.map(name).collect::<BTreeSet<_>>());
+    let databases = Arc::new(numbers.map(name).collect());
     Advertisement { indexer_id: 1, has_clickhouse: true, databases, ..Advertisement::default() }
 }
 
@@ -272,10 +271,10 @@ async fn replayed_datagrams_do_not_revive_a_dead_node() {
     assert_eq!(fresh.until(|members| members.joined).await.nodes.len(), 1);
 }
 
-/// Set `GOSSIP_TEST_NODES` to measure a larger cluster.
+/// `cargo xtask scale` measures a far larger one.
 #[tokio::test]
 async fn a_larger_cluster_converges_and_notices_a_death() {
-    let count: u32 = std::env::var("GOSSIP_TEST_NODES").map_or(10, |count| count.parse().unwrap());
+    let count: u32 = 10;
     let started_at = Instant::now();
     let mut nodes = vec![Node::start("0", &[], holding(0..1_000)).await];
     for number in 1..count {

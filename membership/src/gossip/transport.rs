@@ -13,7 +13,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 
 use super::bulk::BulkLimiter;
-use super::digest::DigestRules;
+use super::digest::{DigestCodec, Mentioned};
 use super::driver::Event;
 use super::link::{Link, Received, Rejection};
 use super::metrics::GossipMetrics;
@@ -30,18 +30,20 @@ pub(super) struct SealedSocket {
     is_ipv6: bool,
     buffer: Vec<u8>,
     link: Link,
-    rules: watch::Receiver<DigestRules>,
+    codec: watch::Receiver<DigestCodec>,
     events: mpsc::Sender<Event>,
     metrics: GossipMetrics,
     warned_at: Option<Instant>,
     bulk: BulkLimiter,
+    /// What the last message listed. Chitchat replies to each before it takes the next.
+    mentioned: Mentioned,
 }
 
 impl SealedSocket {
     pub(super) fn new(
         socket: std::net::UdpSocket,
         key: &ClusterKey,
-        rules: watch::Receiver<DigestRules>,
+        codec: watch::Receiver<DigestCodec>,
         events: mpsc::Sender<Event>,
         metrics: GossipMetrics,
     ) -> io::Result<Self> {
@@ -53,11 +55,12 @@ impl SealedSocket {
             socket: UdpSocket::from_std(socket)?,
             buffer: vec![0; MAX_DATAGRAM_BYTES],
             link: Link::new(key, Instant::now()),
-            rules,
+            codec,
             events,
             metrics,
             warned_at: None,
-            bulk: BulkLimiter::new(),
+            bulk: BulkLimiter::new(Instant::now()),
+            mentioned: Mentioned::new(),
         })
     }
 
@@ -87,21 +90,27 @@ impl SealedSocket {
         from: SocketAddr,
         length: usize,
     ) -> Result<Option<ChitchatMessage>, Rejection> {
-        match self.link.receive(from, &self.buffer[..length], Instant::now())? {
+        let now = Instant::now();
+        match self.link.receive(from, &self.buffer[..length], now)? {
             Received::Message(bytes) => {
-                let may_send_state = self.bulk.on_request();
-                let message =
-                    self.rules.borrow().decode(&bytes, may_send_state).map_err(|_| Rejection::Malformed)?;
-                if let ChitchatMessage::SynAck { delta, .. } | ChitchatMessage::Ack { delta } = &message
-                    && delta.serialized_len() > EMPTY_DELTA_BYTES
-                {
+                let decoded = self.codec.borrow().decode(&bytes, self.bulk.on_request(now));
+                let (message, mentioned) = decoded.map_err(|_| Rejection::Malformed)?;
+                self.mentioned = mentioned;
+                if matches!(message, ChitchatMessage::SynAck { .. }) {
+                    self.bulk.on_answer(from);
+                }
+                if let Some(bytes) = state_bytes(&message) {
+                    self.bulk.on_state_received(bytes, now);
                     // Events only speed things up, so one that does not fit may be lost.
                     let _ = self.events.try_send(Event::StateArrived);
                 }
                 return Ok(Some(message));
             }
             Received::Challenge(challenge) => self.send_datagram(from, &challenge).await,
-            Received::Retry => drop(self.events.try_send(Event::Challenged(from))),
+            Received::Retry => {
+                self.bulk.on_answer(from);
+                let _ = self.events.try_send(Event::Challenged(from));
+            }
             Received::Nothing => {}
         }
         Ok(None)
@@ -118,9 +127,17 @@ impl SealedSocket {
 
 #[async_trait]
 impl Socket for SealedSocket {
-    async fn send(&mut self, to: SocketAddr, mut message: ChitchatMessage) -> anyhow::Result<()> {
-        self.bulk.on_answer(to, &mut message);
-        for datagram in self.link.send(to, &message.serialize_to_vec(), Instant::now()) {
+    async fn send(&mut self, to: SocketAddr, message: ChitchatMessage) -> anyhow::Result<()> {
+        let state_bytes = state_bytes(&message);
+        let (question, wants_state) = match message {
+            ChitchatMessage::Syn { .. } => (None, self.bulk.on_question(to, Instant::now())),
+            // Nobody waits for it.
+            ChitchatMessage::Ack { .. } if state_bytes.is_none() => return Ok(()),
+            _ => (Some(&self.mentioned), !self.bulk.is_lagging(Instant::now())),
+        };
+        let bytes = self.codec.borrow().encode(&message.serialize_to_vec(), question, wants_state)?;
+        self.bulk.on_state_sent(state_bytes.unwrap_or(0), Instant::now());
+        for datagram in self.link.send(to, &bytes, Instant::now()) {
             self.send_datagram(to, &datagram).await;
         }
         Ok(())
@@ -147,6 +164,14 @@ impl Socket for SealedSocket {
             }
         }
     }
+}
+
+/// The size of the keys and values in `message`, if it has any.
+fn state_bytes(message: &ChitchatMessage) -> Option<usize> {
+    let (ChitchatMessage::SynAck { delta, .. } | ChitchatMessage::Ack { delta }) = message else {
+        return None;
+    };
+    Some(delta.serialized_len()).filter(|bytes| *bytes > EMPTY_DELTA_BYTES)
 }
 
 fn is_passing(error: &io::Error) -> bool {
