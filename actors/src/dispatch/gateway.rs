@@ -106,9 +106,11 @@ impl Dispatcher {
                     let problem = format!("node {} is draining, and no other holds the database", peer.id);
                     return Err(GateError::NoNode(problem));
                 }
-                // Sessions spread over the nodes of one indexer; the lowest indexer comes first.
+                // Sessions spread over the reachable nodes of one indexer; the lowest indexer comes first.
+                let has_failed =
+                    |peer: &Peer| shared.links.reach(peer).is_some_and(|reach| reach.has_failed_lately());
                 ready.shuffle(&mut rand::rng());
-                ready.sort_by_key(|peer| peer.indexer_id);
+                ready.sort_by_cached_key(|peer| (peer.indexer_id, has_failed(peer)));
                 Ok(ready.into_iter().map(Target::Peer).collect())
             }
             _ => {
@@ -170,6 +172,9 @@ impl Dispatcher {
                     Ok(Dialled::Redirected(_)) => "redirected",
                     Err(_) => "failed",
                 };
+                if let Some(reach) = errand.shared.links.reach(peer) {
+                    reach.note_dial(!matches!(outcome, Err(ConnectionError::Io(_))));
+                }
                 errand.shared.metrics.rebinds.with_label_values(&[label]).inc();
                 outcome
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use housegate_membership::{NodeState, Peer};
 use housegate_proto::Exception;
 use tokio::io::AsyncWriteExt;
+use tokio::time::Instant;
 
 use super::{Errand, Tried};
 use crate::error::{GateError, code, is_interrupted_read};
@@ -104,15 +105,26 @@ impl Lease {
 
     /// Why a silent upstream should not be waited for any longer, if there is a reason. Failed probes are
     /// one only when the query `can_move`: a server that is merely overloaded must be left to finish.
-    pub fn reason_to_give_up(&self, shared: &Shared, can_move: bool) -> Option<&'static str> {
+    pub fn reason_to_give_up(
+        &self,
+        shared: &Shared,
+        can_move: bool,
+        silent_since: Instant,
+    ) -> Option<&'static str> {
         match &self.holder {
             Holder::Replica(Pooled { replica, .. }) => {
                 (can_move && !replica.is_healthy() && shared.pool.has_healthy_replica_besides(replica))
                     .then_some("it fell silent and fails its health probes")
             }
             Holder::Gateway(hop) => {
-                let is_dead = shared.cluster.view().peer(&hop.peer.as_ref()?.id)?.state == NodeState::Dead;
-                is_dead.then_some("it fell silent and gossip finds it dead")
+                let peer = hop.peer.as_ref()?;
+                if shared.cluster.view().peer(&peer.id).is_some_and(|peer| peer.state == NodeState::Dead) {
+                    return Some("it fell silent and gossip finds it dead");
+                }
+                let limit = shared.rules().session.dial_timeout;
+                let is_cut_off =
+                    shared.links.reach(peer)?.is_cut_off(self.connection.address, silent_since, limit);
+                is_cut_off.then_some("it fell silent and its port does not answer (dial_timeout)")
             }
         }
     }

@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
+use super::reach::Reach;
 use super::{ClusterTrust, TICKET_SEPARATOR};
 use crate::net::Endpoint;
 use crate::settings::HostPort;
@@ -32,6 +33,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct Link {
     pub actor: Addr<PeerLink>,
     pub endpoint: Arc<Endpoint>,
+    pub reach: Arc<Reach>,
 }
 
 /// The links to all peers that have been needed so far. A restarted peer gets a new link.
@@ -47,10 +49,16 @@ impl PeerLinks {
         }
         let endpoint = Arc::new(Endpoint::new(HostPort::new(&peer.host, peer.port)));
         let (its_peer, its_endpoint) = (Arc::clone(peer), Arc::clone(&endpoint));
-        let link =
-            Link { actor: shared.keep(|shared| PeerLink::new(shared, its_peer, its_endpoint)), endpoint };
+        let actor = shared.keep(|shared| PeerLink::new(shared, its_peer, its_endpoint));
+        let link = Link { actor, endpoint, reach: Arc::default() };
         links.insert(peer.id.clone(), (Arc::clone(peer), link.clone()));
         link
+    }
+
+    /// What is known of the way to a peer that has been dialled.
+    pub fn reach(&self, peer: &Peer) -> Option<Arc<Reach>> {
+        let links = self.0.lock();
+        links.get(&peer.id).map(|(_, link)| Arc::clone(&link.reach))
     }
 
     /// Ends the links to peers that the view no longer has.

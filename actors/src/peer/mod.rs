@@ -7,6 +7,7 @@
 mod admin;
 mod internal_port;
 mod link;
+mod reach;
 mod trust;
 
 pub use admin::{AdminAnswer, AdminCall, IncomingCall, MAX_ADMIN_REPLY_BYTES};

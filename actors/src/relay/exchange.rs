@@ -402,11 +402,10 @@ impl<'a> Exchange<'a> {
             let what = if is_reader_stalled { "took none of its result" } else { "sent none of its data" };
             return Err(Break::Client(self.client.lose(stalled(what, limit))));
         }
-        match self.lease.reason_to_give_up(self.shared, self.can_move()) {
-            Some(reason) if silence >= SUSPECT_SILENCE && !is_reader_stalled => {
-                Err(Break::Lost(reason.to_owned()))
-            }
-            _ => Ok(()),
+        if silence < SUSPECT_SILENCE || is_reader_stalled {
+            return Ok(());
         }
+        let reason = self.lease.reason_to_give_up(self.shared, self.can_move(), self.last_moved);
+        reason.map_or(Ok(()), |reason| Err(Break::Lost(reason.to_owned())))
     }
 }
