@@ -1,6 +1,7 @@
 //! Flags and subcommands. As with Go's `flag`, a name takes one dash or two, and a switch takes `=false`.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
@@ -28,6 +29,7 @@ pub(super) enum Invocation {
     Serve { flags: Flags, takeover: bool },
     Check { flags: Flags },
     Remote(Remote),
+    Ready { address: SocketAddr },
     Keygen { output: Option<PathBuf> },
     Encrypt { recipients: Vec<String>, input: PathBuf, output: PathBuf },
     Decrypt { file: PathBuf },
@@ -52,6 +54,7 @@ pub(super) fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Inv
     let path = |id: &str| inner.get_one::<PathBuf>(id).cloned().unwrap_or_default();
     let recipients = || inner.get_many::<String>("recipient").into_iter().flatten().cloned().collect();
     Ok(match name {
+        "ready" => Invocation::Ready { address: *inner.get_one("ADDRESS").expect("it has a default") },
         "secret-keygen" => Invocation::Keygen { output: inner.get_one("output").cloned() },
         "secret-encrypt" => {
             Invocation::Encrypt { recipients: recipients(), input: path("IN"), output: path("OUT") }
@@ -106,6 +109,9 @@ fn command() -> Command {
             Command::new("check")
                 .about("Report every mistake in the config, or print it with its defaults and with secrets masked")
                 .args(config_flags()),
+            Command::new("ready").about("Exit with 0 if the gateway whose metrics port is at ADDRESS is ready").arg(
+                Arg::new("ADDRESS").default_value("127.0.0.1:9091").value_parser(value_parser!(SocketAddr)),
+            ),
             Command::new("secret-keygen").about("Make an age identity").arg(output),
             Command::new("secret-encrypt")
                 .about("Encrypt the file IN to OUT")

@@ -3,6 +3,7 @@
 mod args;
 mod edit;
 mod logging;
+mod ready;
 mod remote;
 mod secret;
 mod serve;
@@ -47,6 +48,7 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
             print(config.to_masked_yaml()?.as_bytes())
         }
         Invocation::Remote(command) => remote::run(command, environment),
+        Invocation::Ready { address } => ready::ready(address),
         Invocation::Keygen { output } => secret::keygen(output.as_deref()),
         Invocation::Encrypt { recipients, input, output } => {
             secret::encrypt(&input, &output, &recipients, &environment)
