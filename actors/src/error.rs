@@ -113,6 +113,8 @@ pub(crate) enum GateError {
          it was not sent again: {cause}"
     )]
     OutcomeUnknown { target: Arc<str>, cause: String },
+    #[error("the session ended after the statement was sent, so its outcome is unknown: {0}")]
+    EndedMidWrite(Box<GateError>),
     #[error("this session lost {what}, which lived on its connection to ClickHouse: {cause}")]
     StateLost { what: &'static str, cause: String },
 
@@ -160,7 +162,7 @@ impl GateError {
             Self::Server(exception) | Self::Preparation { exception, .. } => exception.code,
             Self::NoNode(_) | Self::Unreachable { .. } => code::ALL_CONNECTION_TRIES_FAILED,
             Self::ReadInterrupted { .. } => code::NETWORK_ERROR,
-            Self::OutcomeUnknown { .. } => code::UNKNOWN_STATUS_OF_INSERT,
+            Self::OutcomeUnknown { .. } | Self::EndedMidWrite(_) => code::UNKNOWN_STATUS_OF_INSERT,
             Self::StateLost { .. } => code::SESSION_NOT_FOUND,
             Self::PoolFull { .. } | Self::TooMany { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
             Self::ShuttingDown | Self::Dismissed => code::ABORTED,
@@ -174,6 +176,7 @@ impl GateError {
         match self {
             Self::Killed | Self::Dismissed | Self::Paused { .. } => Fault::Gateway,
             Self::Server(exception) if !is_unreachable(exception) => Fault::Client,
+            Self::EndedMidWrite(cause) => cause.fault(),
             Self::Protocol(_)
             | Self::Unsupported(_)
             | Self::Unwalkable(_)

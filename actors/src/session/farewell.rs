@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use housegate_sql::Statement;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use crate::error::{Fault, GateError};
-use crate::registry::Registration;
+use crate::registry::{Registration, SessionEntry, SessionState};
 use crate::relay::Client;
 
 /// Bounds saying goodbye, and then waiting for the client to hang up.
@@ -32,6 +33,7 @@ impl Farewell {
             Self::Silent | Self::Error(GateError::ClientGone) => Vec::new(),
             Self::Foreign(reply) => reply,
             Self::Error(error) => {
+                let error = admit_doubt(error, &registration.entry);
                 let (address, cause) = (registration.entry.status.lock().client, error.for_log());
                 match error.fault() {
                     Fault::Client => tracing::info!(client = %address, cause, "closing a session"),
@@ -60,5 +62,15 @@ impl Farewell {
         };
         // The socket closes either way.
         let _ = timeout(PATIENCE, hanging_up).await;
+    }
+}
+
+/// A session that is ended from outside, or panics, may leave a write that ClickHouse goes on to commit.
+fn admit_doubt(error: GateError, entry: &SessionEntry) -> GateError {
+    let status = entry.status.lock();
+    let sent = status.query.as_ref().filter(|_| status.state == SessionState::Running);
+    match sent.map(|query| housegate_sql::classify(&query.sql)) {
+        None | Some(Statement::Read | Statement::Use { .. } | Statement::Set { .. }) => error,
+        Some(_) => GateError::EndedMidWrite(error.into()),
     }
 }
