@@ -9,6 +9,7 @@ mod clickhouse;
 #[cfg(feature = "client")]
 mod client;
 mod cluster;
+mod compose;
 mod fault_relay;
 mod gateway;
 mod haproxy;
@@ -28,11 +29,13 @@ pub use clickhouse::{ClickHouse, ClickHouseBuilder, unique_name};
 #[cfg(feature = "client")]
 pub use client::{Client, ClientError, Column, Login, Received, Response};
 pub use cluster::{CLUSTER_SECRET, Cluster, node_config};
+pub use compose::compose_command;
 pub use fault_relay::{Direction, Ending, FaultRelay};
 pub use gateway::{ADMIN_TOKEN, Gateway, GatewayBuilder};
 pub use haproxy::Haproxy;
 pub use http::{HttpResponse, http_request};
 pub use janitor::{scratch_dir, tethered};
+pub use metrics::sum as metric_sum;
 pub use ports::{free_address, free_port};
 pub use process::Process;
 pub use python::{python, python_command, venv_python};

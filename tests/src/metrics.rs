@@ -2,7 +2,7 @@
 
 /// The sum of the series that have the name and at least the labels of `selector`, such as
 /// `pool_connections{state="idle"}`. `None` if the page has no series of that name at all.
-pub(crate) fn sum(page: &str, selector: &str) -> Option<f64> {
+pub fn sum(page: &str, selector: &str) -> Option<f64> {
     let (name, wanted) = split_series(selector);
     let mut total = None;
     for (series, value) in page.lines().filter_map(|line| line.rsplit_once(' ')) {

@@ -12,10 +12,14 @@ use crate::shell::{run, step};
 pub enum Package {
     Age,
     Chromium,
+    Compose,
+    Docker,
     Haproxy,
     Openssl,
+    Nftables,
     PythonVenv,
     Redis,
+    Wget,
 }
 
 impl Package {
@@ -23,10 +27,14 @@ impl Package {
         match self {
             Self::Age => "age",
             Self::Chromium => "chromium",
+            Self::Compose => "docker-compose",
+            Self::Docker => "docker.io",
             Self::Haproxy => "haproxy",
             Self::Openssl => "openssl",
+            Self::Nftables => "nftables",
             Self::PythonVenv => "python3-venv",
             Self::Redis => "redis-server",
+            Self::Wget => "wget",
         }
     }
 
@@ -35,10 +43,16 @@ impl Package {
         match self {
             Self::Age => works("age", &["--version"]),
             Self::Chromium => works("chromium", &["--version"]),
+            Self::Compose => {
+                works("docker", &["compose", "version"]) || works("docker-compose", &["version"])
+            }
+            Self::Docker => works("docker", &["--version"]),
+            Self::Nftables => works("/usr/sbin/nft", &["--version"]),
             Self::Haproxy => works(Haproxy::program(), &["-v"]),
             Self::Openssl => works("openssl", &["version"]),
             Self::PythonVenv => works("python3", &["-c", "import ensurepip, venv"]),
             Self::Redis => works("redis-server", &["--version"]),
+            Self::Wget => works("wget", &["--version"]),
         }
     }
 }

@@ -1,9 +1,11 @@
 //! `cargo xtask`: the commands that developers and CI share.
 
 mod bench;
+mod cluster;
 mod demo;
 mod install;
 mod shell;
+mod stand_ins;
 mod test;
 
 use clap::Parser;
@@ -17,6 +19,12 @@ enum Task {
     Test(test::Options),
     /// Measure the gateway's CPU time against HAProxy's, and its memory
     Bench(bench::Options),
+    /// Run Docker Compose on images made of this machine's files, such as `compose up -d`
+    Compose(cluster::Arguments),
+    /// Inject faults into the compose cluster under load, and check what clients saw
+    Chaos(cluster::Arguments),
+    /// Measure gossip among 100 members with 100,000 databases
+    Scale(cluster::Arguments),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -24,5 +32,8 @@ fn main() -> anyhow::Result<()> {
         Task::Demo => demo::run(),
         Task::Test(options) => test::run(&options),
         Task::Bench(options) => bench::run(&options),
+        Task::Compose(arguments) => cluster::compose(&arguments),
+        Task::Chaos(arguments) => cluster::chaos(&arguments),
+        Task::Scale(arguments) => cluster::scale(&arguments),
     }
 }

@@ -6,6 +6,7 @@ use anyhow::{Error, Result};
 use housegate_tests::venv_python;
 use housegate_tests::workspace::{BINARY_VARIABLE, build_binary, cargo};
 
+use crate::cluster;
 use crate::install::{self, Package};
 use crate::shell::{self, step};
 
@@ -32,7 +33,13 @@ pub fn run(options: &Options) -> Result<()> {
     step("Running the tests");
     let mut test = cargo();
     test.args(["test", "--workspace", "--no-fail-fast", "--"]).args(&options.filters);
-    shell::run(test.env(BINARY_VARIABLE, binary))
+    shell::run(test.env(BINARY_VARIABLE, binary))?;
+
+    if options.filters.is_empty() {
+        step("A short chaos pass");
+        cluster::short_chaos()?;
+    }
+    Ok(())
 }
 
 /// The quick ones come first.

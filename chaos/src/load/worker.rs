@@ -1,0 +1,113 @@
+//! Who the clients are, and what each does.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::{Driver, Journal, Stream};
+use crate::cluster::{A1, A2, ARCHIVE, B1, B2, Cluster, DATABASES, Node, ROUTER, SHOP, SIDECAR, WEATHER};
+
+pub(crate) struct Role {
+    pub name: &'static str,
+    pub entries: &'static [Node],
+    database: &'static str,
+    /// It moves between databases and keeps state, where the others stay stateless.
+    roams: bool,
+}
+
+const fn stateless(name: &'static str, entries: &'static [Node], database: &'static str) -> Role {
+    Role { name, entries, database, roams: false }
+}
+
+pub(crate) const ROLES: [Role; 11] = [
+    stateless("local shop", &[A1, A2], SHOP),
+    stateless("local weather", &[B1, B2], WEATHER),
+    stateless("shop from b", &[B2, B1], SHOP),
+    stateless("weather from a", &[A2, A1], WEATHER),
+    stateless("routed shop", &[ROUTER, B2], SHOP),
+    stateless("routed weather", &[ROUTER, A1], WEATHER),
+    stateless("archive from a", &[A1, ROUTER], ARCHIVE),
+    stateless("archive from b", &[B1, A2], ARCHIVE),
+    stateless("signed weather", &[SIDECAR], WEATHER),
+    Role { name: "roaming from the router", entries: &[ROUTER], database: SHOP, roams: true },
+    Role { name: "roaming from a", entries: &[A2], database: WEATHER, roams: true },
+];
+
+/// Plays `role` until the journal closes.
+pub(crate) fn work(cluster: &Cluster, journal: &Journal, role: &Role, seed: u64) {
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut driver = Driver::new(cluster, journal, role.name, role.entries, role.database);
+    while journal.is_open() {
+        if driver.connect() {
+            if role.roams {
+                roam(&mut driver, &mut random);
+                driver.hang_up();
+            } else {
+                query(&mut driver, &mut random);
+            }
+        }
+        sleep(Duration::from_millis(random.random_range(20..150)));
+    }
+}
+
+fn query(driver: &mut Driver<'_>, random: &mut StdRng) {
+    match random.random_range(0..20) {
+        0 => driver.abandon(),
+        1 => {
+            read_or_insert(driver, random);
+            driver.hang_up();
+        }
+        _ => {
+            read_or_insert(driver, random);
+        }
+    }
+}
+
+fn read_or_insert(driver: &mut Driver<'_>, random: &mut StdRng) -> bool {
+    if random.random_bool(0.4) {
+        let pause = Duration::from_millis(random.random_range(0..100));
+        return driver.insert(|| sleep(pause));
+    }
+    // Some blocks outgrow the relay's buffer, so that a cut can also fall inside a packet.
+    let rows_per_block = *[1, 500, 500, 20_000].choose(random).unwrap_or(&1);
+    let stream = Stream {
+        blocks: random.random_range(1..8),
+        rows_per_block,
+        millis_per_block: random.random_range(0..60),
+        salt: random.random::<u32>().into(),
+        is_compressed: random.random(),
+    };
+    driver.read(stream, || ())
+}
+
+/// One session, with a setting, a few databases and perhaps a temporary table. It ends at the first failure.
+fn roam(driver: &mut Driver<'_>, random: &mut StdRng) -> Option<()> {
+    let next = |driver: &mut Driver<'_>, succeeded: bool| (succeeded && driver.keeps_session()).then_some(());
+    let setting = random.random_range(1_000..2_000);
+    let succeeded = driver.execute(&format!("SET max_execution_time = {setting}"));
+    next(driver, succeeded)?;
+    for _ in 0..3 {
+        let database = *DATABASES.choose(random)?;
+        let succeeded = driver.use_database(database, || ());
+        next(driver, succeeded)?;
+        let succeeded = read_or_insert(driver, random);
+        next(driver, succeeded)?;
+        let state = "currentDatabase() || ' ' || toString(getSetting('max_execution_time'))";
+        let succeeded = driver.probe(state, format!("{database} {setting}"));
+        next(driver, succeeded)?;
+    }
+    if random.random_bool(0.5) {
+        let succeeded = driver.execute("CREATE TEMPORARY TABLE notes (id UInt64)");
+        next(driver, succeeded)?;
+        sleep(Duration::from_millis(random.random_range(0..300)));
+        next(driver, true)?;
+        driver.probe(
+            "(SELECT count() FROM system.tables WHERE is_temporary AND name = 'notes')",
+            "1".to_owned(),
+        );
+    }
+    Some(())
+}

@@ -1,0 +1,7 @@
+# The sidecar of docker-compose.yml. It signs each query with HOUSEGATE_SIDECAR_KEY.
+sidecar:
+  mode: true
+  upstream: router:9001
+
+admin:
+  token: ${ADMIN_TOKEN}
