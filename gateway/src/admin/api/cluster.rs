@@ -70,7 +70,7 @@ fn gossiping(member: &Member) -> ClusterNode {
         id: member.id.clone(),
         indexer_id: advertised.indexer_id,
         state: member.state.as_str(),
-        databases: advertised.databases.iter().cloned().collect(),
+        databases: advertised.databases.iter().map(str::to_owned).collect(),
         is_self: member.is_self,
         gossips: true,
         address: Some(HostPort::new(&advertised.internal_host, advertised.internal_port).to_string()),

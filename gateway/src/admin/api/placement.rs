@@ -87,7 +87,7 @@ fn names(view: &PlacementView) -> BTreeSet<&str> {
         return network.databases().map(|database| &*database.name).collect();
     }
     let members = view.members().into_iter().flat_map(|members| &members.nodes);
-    members.flat_map(|member| member.advertisement.databases.iter().map(String::as_str)).collect()
+    members.flat_map(|member| member.advertisement.databases.iter()).collect()
 }
 
 fn place(node: &Node, view: &PlacementView, name: &str) -> Placed {
