@@ -77,17 +77,14 @@ impl SessionState {
             return;
         }
         // Programs set the same few names over and over. The older statement can go, unless something in
-        // between may depend on it: a profile, a lowered permission, or a parameter that it set.
+        // between may depend on it: a profile or a lowered permission.
         let is_plain = |names: &[String]| {
             names
                 .iter()
                 .all(|name| !matches!(name.as_str(), "profile" | "readonly" | "allow_ddl" | "compatibility"))
         };
         if let Some(index) = self.settings.iter().rposition(|recorded| recorded.names == names)
-            && self.settings[index..]
-                .iter()
-                .all(|recorded| is_plain(&recorded.names) && !recorded.query.sql.contains(&b'{'))
-            && !query.sql.contains(&b'{')
+            && self.settings[index..].iter().all(|recorded| is_plain(&recorded.names))
         {
             self.settings.remove(index);
         }
@@ -127,8 +124,8 @@ mod tests {
 
     #[test]
     fn an_elder_stays_when_something_may_depend_on_it() {
-        for between in ["SET readonly = 2", "SET b = {a:UInt8}"] {
-            let statements = ["SET param_a = 1", between, "SET param_a = 2"];
+        for between in ["SET readonly = 2", "SET profile = 'batch'"] {
+            let statements = ["SET a = 1", between, "SET a = 2"];
             assert_eq!(replayed(&statements), statements);
         }
     }
