@@ -10,8 +10,10 @@ fn every_example_loads() {
     let home = Home::new();
     let configs = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("configs");
     std::os::unix::fs::symlink(&configs, home.path("configs")).unwrap();
-    // `check` asks only that these can be read.
-    home.ok("touch gateway.crt gateway.key ca.crt");
+    home.ok(
+        "openssl req -x509 -newkey ed25519 -nodes -subj /CN=gateway -keyout gateway.key -out gateway.crt",
+    );
+    home.ok("cp gateway.crt ca.crt");
     let mut examples: Vec<_> = fs::read_dir(configs).unwrap().map(|entry| entry.unwrap().path()).collect();
     examples.retain(|path| path.is_file());
     assert!(examples.len() >= 10);
