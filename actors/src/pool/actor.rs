@@ -3,11 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{
-    Actor, AsyncContext, Context, Handler, Message, ResponseFuture, SpawnHandle, Supervised, WrapFuture,
-};
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use actix::{Actor, AsyncContext, Context, Handler, Message, ResponseFuture, Supervised, WrapFuture};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, timeout};
 
 use super::probe::Prober;
 use super::{Member, Replica};
@@ -19,29 +17,36 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct ShardPool {
     shared: Arc<Shared>,
-    /// The probe and look-up loops of the current replicas.
-    watchers: Vec<SpawnHandle>,
+    /// Replacing it ends the probe and look-up loops at their next pause. A probe that was cut short would
+    /// leave an error in the server's log.
+    term: watch::Sender<()>,
+    /// At the first start, the node says when to begin probing.
+    is_restart: bool,
 }
 
 child!(ShardPool, "shard_pool");
 
 impl ShardPool {
     pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, watchers: Vec::new() }
+        Self { shared, term: watch::Sender::new(()), is_restart: false }
     }
 
     /// Watches each replica by the current rules. The receiver closes once each has been probed.
     fn watch_replicas(&mut self, ctx: &mut Context<Self>) -> mpsc::Receiver<()> {
-        for watcher in self.watchers.drain(..) {
-            ctx.cancel_future(watcher);
-        }
+        self.term = watch::Sender::new(());
         let (unprobed, all_probed) = mpsc::channel(1);
         let rules = self.shared.rules();
         for member in self.shared.pool.members().iter() {
-            let probes = probe_for_ever(Arc::clone(&member.replica), Arc::clone(&rules), unprobed.clone());
-            let look_ups = resolve_for_ever(Arc::clone(&member.replica), Arc::clone(&rules));
-            let watchers = [ctx.spawn(probes.into_actor(self)), ctx.spawn(look_ups.into_actor(self))];
-            self.watchers.extend(watchers);
+            let probes = keep_probing(
+                Arc::clone(&member.replica),
+                Arc::clone(&rules),
+                unprobed.clone(),
+                self.term.subscribe(),
+            );
+            let look_ups =
+                keep_resolving(Arc::clone(&member.replica), Arc::clone(&rules), self.term.subscribe());
+            ctx.spawn(probes.into_actor(self));
+            ctx.spawn(look_ups.into_actor(self));
         }
         all_probed
     }
@@ -51,7 +56,9 @@ impl Actor for ShardPool {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.watch_replicas(ctx);
+        if self.is_restart {
+            self.watch_replicas(ctx);
+        }
         ctx.run_interval(SWEEP_INTERVAL, |this, _| {
             let pool = &this.shared.pool;
             for Member { replica, .. } in pool.members().iter() {
@@ -68,7 +75,7 @@ impl Actor for ShardPool {
 impl Supervised for ShardPool {
     /// Leases that are out stay counted: each returns itself.
     fn restarting(&mut self, _: &mut Context<Self>) {
-        *self = Self::new(Arc::clone(&self.shared));
+        *self = Self { is_restart: true, ..Self::new(Arc::clone(&self.shared)) };
         for member in self.shared.pool.members().iter() {
             member.replica.start_afresh();
         }
@@ -91,21 +98,29 @@ impl Handler<ProbeNow> for ShardPool {
     }
 }
 
-async fn probe_for_ever(replica: Arc<Replica>, rules: Arc<Rules>, unprobed: mpsc::Sender<()>) {
+/// Waits for `interval`, and says whether the loop's term still runs.
+async fn pause(interval: Duration, term: &mut watch::Receiver<()>) -> bool {
+    timeout(interval, term.changed()).await.is_err()
+}
+
+async fn keep_probing(
+    replica: Arc<Replica>,
+    rules: Arc<Rules>,
+    unprobed: mpsc::Sender<()>,
+    mut term: watch::Receiver<()>,
+) {
     let Some(group) = &rules.group else { return };
     let mut prober = Prober::default();
     prober.probe(&replica, &rules, group).await;
     drop(unprobed);
-    loop {
-        sleep(group.health_check.interval).await;
+    while pause(group.health_check.interval, &mut term).await {
         prober.probe(&replica, &rules, group).await;
     }
 }
 
-async fn resolve_for_ever(replica: Arc<Replica>, rules: Arc<Rules>) {
+async fn keep_resolving(replica: Arc<Replica>, rules: Arc<Rules>, mut term: watch::Receiver<()>) {
     let Some(group) = &rules.group else { return };
-    loop {
-        sleep(group.pool.resolve_interval).await;
+    while pause(group.pool.resolve_interval, &mut term).await {
         match replica.endpoint.resolve().await {
             Ok(addresses) => replica.ledger.close_idle(|idle| !addresses.contains(&idle.address)),
             Err(error) => {
