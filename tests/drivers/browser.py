@@ -67,7 +67,14 @@ class Page:
 
     def value(self, expression: str) -> Any:
         """What the expression yields, or None if it throws."""
-        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
+        try:
+            reply = self.call("Runtime.evaluate", expression=expression, returnByValue=True)
+        except RuntimeError as error:
+            # A page that is being replaced has no value yet, and `wait` asks again.
+            if "navigated" in str(error) or "context" in str(error):
+                return None
+            raise
+        return reply["result"].get("value")
 
     def wait(self, expression: str) -> Any:
         deadline = time.monotonic() + PATIENCE_SECONDS
