@@ -10,6 +10,7 @@ mod grpc;
 mod identity;
 mod limiter;
 mod metrics;
+mod protocol;
 mod redis_link;
 mod refusal;
 mod settings;
@@ -25,10 +26,12 @@ pub use identity::claims::{
     is_gateway_setting,
 };
 pub use identity::peer_token::{PeerVerifier, sign_peer_token};
+pub use identity::principal::{Principal, Provider};
 pub use identity::query_token::{JwsValidator, Validator, sign_query};
 pub use identity::signer::{KeyError, KeySigner, SignError, Signer};
 pub use limiter::{Limiter, Permit};
 pub use metrics::{LimiterMetrics, UsageMetrics};
+pub use protocol::Protocol;
 pub use refusal::Refusal;
 pub use settings::{AuthSettings, ConcurrencySettings, SidecarSettings, UsageSettings};
 pub use tenants::gate;

@@ -8,6 +8,7 @@
 mod account;
 mod admit;
 mod backstage;
+mod caller;
 mod classify;
 mod commands;
 mod legs;
@@ -17,7 +18,6 @@ mod rewritten;
 mod shared_login;
 mod tenancy;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -25,9 +25,11 @@ use housegate_membership::Peer;
 use housegate_policy::{Identity, Permit, QueryClaims};
 use housegate_proto::Setting;
 use housegate_sql::Statement;
-use serde::Serialize;
 
 pub(crate) use account::{Bill, Ending, account};
+pub(crate) use caller::Caller;
+pub use caller::SessionKind;
+use caller::Stage;
 use classify::classify;
 pub(crate) use legs::{Leg, Legs};
 pub(crate) use place::{Destination, place};
@@ -36,78 +38,7 @@ pub use tenancy::Tenancy;
 
 use crate::error::GateError;
 use crate::rules::Rules;
-use crate::settings::HostPort;
 use crate::shared::Shared;
-
-/// How a session came to this node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum SessionKind {
-    /// A client, or a sidecar on its behalf.
-    Client,
-    /// A client's whole session, passed on by the peer that it connected to.
-    Forwarded,
-    /// A `remote()` leg from a peer, which has already checked its SQL.
-    PeerTrusted,
-    /// A `remote()` leg on its way from our own ClickHouse to a peer.
-    Routed,
-}
-
-#[derive(Clone, Copy)]
-enum Stage {
-    Authenticate,
-    Place,
-    Bill,
-    Limit,
-    /// Rewriting, and the commit gate after it.
-    Rewrite,
-}
-
-/// Who is asking, as far as the connection tells.
-pub(crate) struct Caller {
-    pub kind: SessionKind,
-    pub address: SocketAddr,
-    /// The client's own login.
-    pub user: String,
-    pub password: Vec<u8>,
-    /// It showed a TLS certificate that we, or the origin, trust.
-    pub is_certified: bool,
-    /// The origin of a forwarded session has done this already; a query counts once.
-    pub is_limited: bool,
-    pub is_billed: bool,
-    /// Where a routed session goes.
-    pub route: Option<HostPort>,
-    /// The query that a routed session is a leg of, if this node made the `remote()` call.
-    pub leg: Option<Arc<Leg>>,
-    /// A trusted peer sent no client's login along, so the service login stands in.
-    pub needs_service_login: bool,
-}
-
-impl Caller {
-    /// Which stage runs for which kind of session.
-    fn runs(&self, stage: Stage) -> bool {
-        match (self.kind, stage) {
-            (SessionKind::Client, _) | (SessionKind::Forwarded, Stage::Authenticate | Stage::Rewrite) => true,
-            (SessionKind::Forwarded, Stage::Bill) => !self.is_billed,
-            (SessionKind::Forwarded, Stage::Limit) => !self.is_limited,
-            (SessionKind::Forwarded, Stage::Place) | (SessionKind::PeerTrusted | SessionKind::Routed, _) => {
-                false
-            }
-        }
-    }
-
-    /// Whether each of its queries must pass a check, so that no byte of it may go upstream unread.
-    pub fn is_under_policy(&self, rules: &Rules) -> bool {
-        self.kind == SessionKind::Routed
-            || rules.authenticator.is_some() && self.runs(Stage::Authenticate)
-            || self.tenancy(rules).is_some()
-    }
-
-    /// The tenant rules, if they apply to it.
-    pub fn tenancy<'a>(&self, rules: &'a Rules) -> Option<&'a Tenancy> {
-        rules.tenancy.as_ref().filter(|_| self.runs(Stage::Rewrite))
-    }
-}
 
 /// One statement, in terms of no protocol.
 pub(crate) struct Request<'a> {
@@ -115,6 +46,8 @@ pub(crate) struct Request<'a> {
     pub id: &'a Bytes,
     pub sql: &'a Bytes,
     pub settings: &'a [Setting],
+    /// The names and values of an HTTP request's headers, less those that hold a login. Names are in lower case.
+    pub headers: &'a [(Bytes, Bytes)],
     /// It says that it is part of another query, and whose that is.
     pub claims_other_user: bool,
     pub database: &'a str,
@@ -148,13 +81,14 @@ pub(crate) async fn decide(
     request: &Request<'_>,
 ) -> Result<Decision, GateError> {
     let caller = request.caller;
-    let identity = match &rules.authenticator {
+    let mut identity = match &rules.authenticator {
         Some(authenticator) if caller.runs(Stage::Authenticate) && !request.is_replayed_set() => {
             let settings = request.settings.iter().map(|setting| (&setting.name[..], &setting.value[..]));
             Box::pin(authenticator.authenticate(&QueryClaims::from_settings(settings), request.sql)).await?
         }
         _ => Identity::default(),
     };
+    identity.principal.clone_from(&caller.principal);
     let statement = classify(rules, request)?;
     let placed = place::place_statement(shared, rules, request, &statement)?;
     let (destination, anchor) = (placed.destination, placed.anchor);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use housegate_policy::{Authenticator, PeerVerifier};
+use housegate_policy::{Authenticator, PeerVerifier, Protocol};
 use housegate_proto::rpc::peer::RebindRequest;
 use housegate_proto::{Addendum, ClientHello, Envelope, Revision, ServerPacket};
 use subtle::ConstantTimeEq;
@@ -29,18 +29,7 @@ pub(super) async fn log_in(
     client: &mut Client,
     mut hello: ClientHello,
 ) -> Result<Conversation, GateError> {
-    let mut caller = Caller {
-        kind: SessionKind::Client,
-        address: entry.status.lock().client,
-        user: String::new(),
-        password: Vec::new(),
-        is_certified: client.stream.is_certified(),
-        is_limited: false,
-        is_billed: false,
-        route: None,
-        leg: None,
-        needs_service_login: false,
-    };
+    let mut caller = Caller::new(Protocol::Native, entry.status.lock().client, client.stream.is_certified());
     let Admission { replays, anchor } =
         Door { shared, rules, port }.open_envelope(&mut caller, &mut hello).await?;
     if let Some(login) = hello.special_login() {

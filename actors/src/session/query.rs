@@ -45,6 +45,7 @@ impl Conversation {
             id: &query.id,
             sql: &query.sql,
             settings: &query.settings,
+            headers: &[],
             claims_other_user: query.client_info.kind != QueryKind::Initial,
             database: &database,
             temporary_tables: &temporary_tables,

@@ -72,6 +72,51 @@ impl fmt::Display for HostPort {
     }
 }
 
+/// The HTTP interface of a server: `http://host:port` or `https://host:port`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HttpUrl {
+    pub address: HostPort,
+    pub is_secure: bool,
+}
+
+impl FromStr for HttpUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let (scheme, authority) = text.trim().trim_end_matches('/').split_once("://")?;
+            let (is_secure, usual_port) = match scheme.to_ascii_lowercase().as_str() {
+                "http" => (false, 80),
+                "https" => (true, 443),
+                _ => return None,
+            };
+            let has_port = authority.contains(':') && !authority.ends_with(']');
+            let address: HostPort =
+                if has_port { authority.parse() } else { format!("{authority}:{usual_port}").parse() }
+                    .ok()?;
+            (!address.host.is_empty() && address.port != 0).then_some(Self { address, is_secure })
+        };
+        // The text is not repeated: it may hold a password.
+        parse()
+            .ok_or_else(|| "expected http://host:port or https://host:port, with no login or path".to_owned())
+    }
+}
+
+impl TryFrom<String> for HttpUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<HttpUrl> for String {
+    fn from(url: HttpUrl) -> Self {
+        format!("{}://{}", if url.is_secure { "https" } else { "http" }, url.address)
+    }
+}
+
 /// An IP network such as `10.0.0.0/8`, or a single address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::HostPort;
+use super::{HostPort, HttpUrl};
 
 /// One cluster group, whichever way the config wrote it.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,7 +32,13 @@ pub struct ShardSettings {
 #[serde(default, deny_unknown_fields)]
 pub struct ReplicaSettings {
     pub host: String,
+    /// The native port. 0 stands for none.
     pub port: u16,
+    /// The port of the HTTP interface, which has TLS if `upstream_tls` is set.
+    pub http_port: Option<u16>,
+    /// The HTTP interface, where the config gives it as a URL.
+    #[serde(skip)]
+    pub http_url: Option<HttpUrl>,
     /// The replica's share under the `weighted` strategy. 0 counts as 1.
     pub weight: u32,
     /// Used only while no other replica is healthy.
@@ -40,6 +46,13 @@ pub struct ReplicaSettings {
 }
 
 impl ReplicaSettings {
+    /// A server with either interface, or both.
+    pub fn at(native: Option<HostPort>, http_url: Option<HttpUrl>) -> Self {
+        let host = || http_url.as_ref().map(|url| url.address.host.clone()).unwrap_or_default();
+        let replica = native.map_or_else(|| Self { host: host(), port: 0, ..Self::default() }, Self::from);
+        Self { http_url, ..replica }
+    }
+
     pub fn address(&self) -> HostPort {
         HostPort::new(&self.host, self.port)
     }
@@ -47,7 +60,7 @@ impl ReplicaSettings {
 
 impl Default for ReplicaSettings {
     fn default() -> Self {
-        Self { host: String::new(), port: 9000, weight: 1, is_backup: false }
+        Self { host: String::new(), port: 9000, http_port: None, http_url: None, weight: 1, is_backup: false }
     }
 }
 

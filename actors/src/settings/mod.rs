@@ -5,7 +5,7 @@ mod group;
 mod session;
 mod transport;
 
-pub use address::{HostPort, Network};
+pub use address::{HostPort, HttpUrl, Network};
 pub use group::{
     GroupSettings, HealthCheckSettings, PoolSettings, ReplicaSettings, RoutingSettings, ShardSettings,
     Strategy,

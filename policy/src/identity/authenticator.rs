@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::claims::{MAINTENANCE_SETTING, PAYER_SETTING, PLATFORM_OPERATOR_SETTING, QueryClaims};
 use super::query_token::Validator;
-use crate::{Address, AuthSettings, Refusal};
+use crate::{Address, AuthSettings, Principal, Refusal};
 
 /// A payer is normally an address, of 42 bytes. It becomes part of cache keys and messages.
 const MAX_PAYER_BYTES: usize = 256;
@@ -18,6 +18,16 @@ pub struct Identity {
     pub payer: Option<String>,
     /// Whether it is verified maintenance or a platform operator's, and so is not billed.
     pub bypass: bool,
+    /// Who logged in.
+    pub principal: Option<Arc<Principal>>,
+}
+
+impl Identity {
+    /// The verified name under which it owns things: its signer's address, else `provider:user`.
+    pub fn account(&self) -> Option<String> {
+        let principal = || self.principal.as_ref().filter(|principal| principal.is_verified());
+        self.signer.map(|signer| signer.to_string()).or_else(|| principal().map(ToString::to_string))
+    }
 }
 
 /// Applies the `auth` section to queries.
@@ -73,6 +83,7 @@ impl Authenticator {
             signer: Some(signer),
             payer: claims.payer.map(payer).transpose()?,
             bypass: claims.maintenance || claims.platform_operator,
+            principal: None,
         })
     }
 }

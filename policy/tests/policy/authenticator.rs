@@ -48,7 +48,8 @@ async fn the_last_token_and_the_first_payer_count() {
         (TOKEN_SETTING, &token(USER)),
         (PAYER_SETTING, "'other'"),
     ];
-    let expected = Identity { signer: Some(key(USER).address()), payer: Some("0xAbC".into()), bypass: false };
+    let expected =
+        Identity { signer: Some(key(USER).address()), payer: Some("0xAbC".into()), ..Identity::default() };
     assert_eq!(authenticate(&enabled(), &settings).await, Ok(expected));
 }
 

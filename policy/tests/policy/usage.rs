@@ -71,7 +71,7 @@ fn start(redis: Option<&Redis>, registry: &Registry) -> (Usage, Service, Backgro
 }
 
 pub(crate) fn paid_by(payer: &str) -> Identity {
-    Identity { signer: Some(ALICE), payer: Some(payer.to_owned()), bypass: false }
+    Identity { signer: Some(ALICE), payer: Some(payer.to_owned()), ..Identity::default() }
 }
 
 #[tokio::test]

@@ -1,0 +1,109 @@
+//! Who is asking, as far as the connection tells, and which stages run for them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use housegate_policy::{Principal, Protocol};
+use housegate_proto::Secret;
+use serde::Serialize;
+
+use super::{Leg, Tenancy};
+use crate::rules::Rules;
+use crate::settings::HostPort;
+
+/// How a session came to this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, serde::Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SessionKind {
+    /// A client, or a sidecar on its behalf.
+    Client,
+    /// A client's whole session, passed on by the peer that it connected to.
+    Forwarded,
+    /// A `remote()` leg from a peer, which has already checked its SQL.
+    PeerTrusted,
+    /// A `remote()` leg on its way from our own ClickHouse to a peer.
+    Routed,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Stage {
+    Authenticate,
+    Place,
+    Bill,
+    Limit,
+    /// Rewriting, and the commit gate after it.
+    Rewrite,
+}
+
+/// Who is asking, as far as the connection tells.
+pub(crate) struct Caller {
+    pub kind: SessionKind,
+    pub protocol: Protocol,
+    pub address: SocketAddr,
+    /// The client's own login.
+    pub user: String,
+    pub password: Vec<u8>,
+    /// The token of an `Authorization: Bearer` header.
+    pub bearer: Option<Secret>,
+    /// Who the login stands for, where an identity provider is configured.
+    pub principal: Option<Arc<Principal>>,
+    /// The cluster group that the front door names. Routers are not asked, and access rules are.
+    pub group: Option<String>,
+    /// It showed a TLS certificate that we, or the origin, trust.
+    pub is_certified: bool,
+    /// The origin of a forwarded session has done this already; a query counts once.
+    pub is_limited: bool,
+    pub is_billed: bool,
+    /// Where a routed session goes.
+    pub route: Option<HostPort>,
+    /// The query that a routed session is a leg of, if this node made the `remote()` call.
+    pub leg: Option<Arc<Leg>>,
+    /// A trusted peer sent no client's login along, so the service login stands in.
+    pub needs_service_login: bool,
+}
+
+impl Caller {
+    /// A client that has not logged in yet.
+    pub fn new(protocol: Protocol, address: SocketAddr, is_certified: bool) -> Self {
+        Self {
+            kind: SessionKind::Client,
+            protocol,
+            address,
+            user: String::new(),
+            password: Vec::new(),
+            bearer: None,
+            principal: None,
+            group: None,
+            is_certified,
+            is_limited: false,
+            is_billed: false,
+            route: None,
+            leg: None,
+            needs_service_login: false,
+        }
+    }
+
+    /// Which stage runs for which kind of session.
+    pub(super) fn runs(&self, stage: Stage) -> bool {
+        match (self.kind, stage) {
+            (SessionKind::Client, _) | (SessionKind::Forwarded, Stage::Authenticate | Stage::Rewrite) => true,
+            (SessionKind::Forwarded, Stage::Bill) => !self.is_billed,
+            (SessionKind::Forwarded, Stage::Limit) => !self.is_limited,
+            (SessionKind::Forwarded, Stage::Place) | (SessionKind::PeerTrusted | SessionKind::Routed, _) => {
+                false
+            }
+        }
+    }
+
+    /// Whether each of its queries must pass a check, so that no byte of it may go upstream unread.
+    pub fn is_under_policy(&self, rules: &Rules) -> bool {
+        self.kind == SessionKind::Routed
+            || rules.authenticator.is_some() && self.runs(Stage::Authenticate)
+            || self.tenancy(rules).is_some()
+    }
+
+    /// The tenant rules, if they apply to it.
+    pub fn tenancy<'a>(&self, rules: &'a Rules) -> Option<&'a Tenancy> {
+        rules.tenancy.as_ref().filter(|_| self.runs(Stage::Rewrite))
+    }
+}
