@@ -3,8 +3,13 @@ use crate::metrics::Metrics;
 use crate::settings::{GroupSettings, HealthCheckSettings, ReplicaSettings, ShardSettings};
 
 fn group(replicas: &[(u32, bool)]) -> GroupSettings {
-    let replica =
-        |(port, &(weight, is_backup))| ReplicaSettings { host: "ch".into(), port, weight, is_backup };
+    let replica = |(port, &(weight, is_backup))| ReplicaSettings {
+        host: "ch".into(),
+        port,
+        weight,
+        is_backup,
+        ..Default::default()
+    };
     GroupSettings {
         shard: ShardSettings {
             replicas: (1..).zip(replicas).map(replica).collect(),
