@@ -27,6 +27,7 @@ pub(crate) mod code {
     pub const QUERY_WAS_CANCELLED: i32 = 394;
     /// Not what ClickHouse means by it, but what clients of the Go proxy know as a refusal.
     pub const REFUSED: i32 = 403;
+    pub const EXTERNAL_SERVER_IS_NOT_RESPONDING: i32 = 410;
     pub const AUTHENTICATION_FAILED: i32 = 516;
     pub const UNKNOWN_EXCEPTION: i32 = 1002;
 
@@ -67,6 +68,12 @@ pub(crate) enum GateError {
     Refused(#[from] Refusal),
     #[error("{0}")]
     LoginDenied(String),
+    /// Too many logins from the client's address have failed.
+    #[error("{0}")]
+    LoginThrottled(String),
+    /// The identity provider could not be asked, so the login may well be good.
+    #[error("{0}")]
+    ProviderDown(String),
     #[error("connections from {address} are not allowed ({key})")]
     AddressDenied { address: std::net::IpAddr, key: &'static str },
     #[error("the client {what} for {limit:?} ({key})")]
@@ -155,6 +162,8 @@ impl GateError {
             Self::DatabaseExists(_) | Self::TablesRemain(_) => code::DATABASE_ALREADY_EXISTS,
             Self::NotKept(_) => code::NETWORK_ERROR,
             Self::LoginDenied(_) => code::AUTHENTICATION_FAILED,
+            Self::LoginThrottled(_) => code::TOO_MANY_SIMULTANEOUS_QUERIES,
+            Self::ProviderDown(_) => code::EXTERNAL_SERVER_IS_NOT_RESPONDING,
             Self::AddressDenied { .. } => code::IP_ADDRESS_NOT_ALLOWED,
             Self::ClientTimeout { .. } => code::SOCKET_TIMEOUT,
             Self::Cancelled | Self::ClientGone => code::QUERY_WAS_CANCELLED,
@@ -182,6 +191,7 @@ impl GateError {
             | Self::Unwalkable(_)
             | Self::Refused(_)
             | Self::LoginDenied(_)
+            | Self::LoginThrottled(_)
             | Self::AddressDenied { .. }
             | Self::ClientTimeout { .. }
             | Self::Cancelled
@@ -194,6 +204,7 @@ impl GateError {
             Self::Server(_)
             | Self::NoNode(_)
             | Self::NotKept(_)
+            | Self::ProviderDown(_)
             | Self::Unreachable { .. }
             | Self::RevisionTooLow { .. }
             | Self::Preparation { .. }

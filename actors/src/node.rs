@@ -1,6 +1,7 @@
 //! A running node: its threads, its actors, and the handle by which its host steers it.
 
 mod admin;
+mod sign_in;
 
 use std::io;
 use std::net::TcpListener;
@@ -12,7 +13,7 @@ use std::time::Duration;
 use actix::{Addr, Arbiter, ArbiterHandle, System};
 use arc_swap::ArcSwap;
 use housegate_membership::{LocalNode, NetworkStateSource, NetworkStateStore, PlacementView};
-use housegate_policy::{Limiter, Signer, Usage};
+use housegate_policy::{Limiter, Signer, Throttle, Usage};
 use prometheus::Registry;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{sleep, timeout};
@@ -130,6 +131,7 @@ impl Node {
             sidecar: parts.sidecar,
             limiter: parts.limiter,
             usage: parts.usage,
+            throttle: Throttle::new(registry),
         });
 
         let mut chores = Vec::new();
@@ -209,6 +211,10 @@ impl Node {
         self.shared.pool.configure(rules.group.as_ref());
         if let Some(limiter) = &self.shared.limiter {
             limiter.reconfigure(&rules.concurrency);
+        }
+        if let (Some(verifier), Some(former)) = (rules.login_verifier(), self.shared.rules().login_verifier())
+        {
+            verifier.succeed(former);
         }
         self.shared.rules.store(Arc::new(rules));
         self.pool.do_send(ProbeNow);

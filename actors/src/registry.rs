@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use actix::{Actor, Addr, Context, Handler, Message, MessageResult, Supervised};
 use bytes::Bytes;
+use housegate_policy::Principal;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use serde::{Deserialize, Serialize};
@@ -55,6 +56,7 @@ pub(crate) struct Status {
     pub kind: SessionKind,
     pub client: SocketAddr,
     pub user: String,
+    pub principal: Option<Arc<Principal>>,
     pub database: String,
     pub state: SessionState,
     pub upstream: Option<Arc<str>>,
@@ -103,6 +105,7 @@ impl SessionTable {
                 kind: SessionKind::Client,
                 client,
                 user: String::new(),
+                principal: None,
                 database: String::new(),
                 state: SessionState::Handshake,
                 upstream: None,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use housegate_policy::{Authenticator, ConcurrencySettings, CredentialProvider, PeerVerifier};
 
 use crate::net::{TlsAcceptor, TlsConnector};
-use crate::pipeline::Tenancy;
+use crate::pipeline::{LoginRules, Tenancy};
 use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
 
 /// Settings, certificates and keys, loaded and ready for use.
@@ -19,6 +19,8 @@ pub struct Rules {
     pub networks: NetworkRules,
     /// Present when queries must be signed.
     pub authenticator: Option<Authenticator>,
+    /// Present when there is an identity provider, be it `none`.
+    pub logins: Option<LoginRules>,
     /// The login of probes, discovery and trusted peers.
     pub service_login: Option<Arc<dyn CredentialProvider>>,
     /// The service login also stands in for clients' own.

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use actix::{Addr, Supervised};
 use arc_swap::ArcSwap;
 use housegate_membership::NetworkStateStore;
-use housegate_policy::{Limiter, Signer, Usage};
+use housegate_policy::{Limiter, Signer, Throttle, Usage};
 use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
@@ -71,6 +71,7 @@ pub(crate) struct Shared {
     pub sidecar: Option<Sidecar>,
     pub limiter: Option<Limiter>,
     pub usage: Option<Usage>,
+    pub throttle: Throttle,
 }
 
 impl Shared {

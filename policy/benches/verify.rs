@@ -1,4 +1,4 @@
-//! The CPU time that it takes to sign a query and to verify a signed one. Linux only.
+//! The CPU time that it takes to sign a query, to verify a signed one, and to accept a login again. Linux only.
 //!
 //! Run it with `cargo bench -p housegate-policy --bench verify`.
 
@@ -9,7 +9,8 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
 use housegate_policy::{
-    AuthSettings, Authenticator, JwsValidator, KeySigner, QueryClaims, Signer, TOKEN_SETTING, sign_query,
+    AuthSettings, Authenticator, JwsValidator, KeySigner, LoginVerifier, Proof, QueryClaims, Signer,
+    TOKEN_SETTING, Throttle, sign_query,
 };
 
 /// Few in an unoptimized build, which `cargo test --all-targets` runs only to see that it works.
@@ -40,13 +41,29 @@ fn main() {
             assert_eq!(identity.expect("the token is good").signer, Some(signer.address()));
         }
     });
+    // A token is found in the cache as a password of its length is.
+    measure_remembered_login("remembered password", 20);
+    measure_remembered_login("remembered token of 1,000 bytes", 1000);
+}
+
+fn measure_remembered_login(what: &str, length: usize) {
+    let password = "p".repeat(length);
+    let settings = serde_json::json!({ "provider": "static", "static": { "users": { "alice": { "password": password } } } });
+    let settings = serde_json::from_value(settings).expect("an auth section");
+    let verifier = LoginVerifier::new(&settings).expect("it has no mistake").expect("it has a provider");
+    let throttle = Throttle::new(&prometheus::Registry::new());
+    let proof = Proof::Password { user: "alice", password: password.as_bytes() };
+    let log_in =
+        || finish(verifier.verify(&throttle, black_box(proof), [127, 0, 0, 1].into())).expect("it is right");
+    log_in();
+    measure(what, || (0..QUERIES).for_each(|_| drop(log_in())));
 }
 
 fn measure<T>(what: &str, work: impl FnOnce() -> T) -> T {
     let before = cpu_time();
     let output = work();
     let each = (cpu_time() - before) / QUERIES;
-    println!("{:.1} µs of CPU time per {what} ({QUERIES} distinct queries)", each.as_secs_f64() * 1e6);
+    println!("{:.1} µs of CPU time per {what} (mean of {QUERIES})", each.as_secs_f64() * 1e6);
     output
 }
 

@@ -3,12 +3,14 @@
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize};
 
-/// A ClickHouse login. It is also the `upstream_auth` config section.
+use crate::SecretSource;
+
+/// A ClickHouse login.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Credentials {
-    /// The user name; `default` if the config gives none.
+    /// The user name.
     pub username: String,
     /// The password.
     pub password: Secret,
@@ -24,6 +26,26 @@ impl Credentials {
 impl Default for Credentials {
     fn default() -> Self {
         Self::new("default", "")
+    }
+}
+
+/// The `upstream_auth` section.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LoginSettings {
+    pub username: String,
+    pub password: SecretSource,
+}
+
+impl LoginSettings {
+    pub fn login(&self) -> Credentials {
+        Credentials::new(&self.username, self.password.expose())
+    }
+}
+
+impl Default for LoginSettings {
+    fn default() -> Self {
+        Self { username: "default".to_owned(), password: SecretSource::default() }
     }
 }
 

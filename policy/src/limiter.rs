@@ -1,6 +1,6 @@
-//! Limits how many queries one signer runs at once, across all gateways that share a Redis.
+//! Limits how many queries one account runs at once, across all gateways that share a Redis.
 //!
-//! A permit is a member of the signer's sorted set, scored with the time when it was last known to be in
+//! A permit is a member of the account's sorted set, scored with the time when it was last known to be in
 //! use. Its holder renews that score, and whoever asks for a permit first removes those that went stale.
 
 mod ledger;
@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use self::ledger::{Entry, Ledger};
 use self::store::{Admission, Store};
 use crate::redis_link::LinkError;
-use crate::{Address, ConcurrencySettings, LimiterMetrics, Refusal};
+use crate::{ConcurrencySettings, LimiterMetrics, Refusal};
 
 /// Scores are whole seconds, so with a shorter `timeout` a fresh permit could look stale at once.
 const MIN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -95,14 +95,14 @@ impl Limiter {
         self.0.renewal_due.notify_one();
     }
 
-    /// A permit for one query of `signer`. It never queues, and dropping the future leaks nothing.
-    pub async fn acquire(&self, signer: Address) -> Result<Permit, Refusal> {
+    /// A permit for one query of `account`. It never queues, and dropping the future leaks nothing.
+    pub async fn acquire(&self, account: impl ToString) -> Result<Permit, Refusal> {
         let shared = &*self.0;
         let rules = *shared.rules.lock();
-        let entry = Entry::new(signer);
+        let entry = Entry::new(account.to_string().into());
         let Some(store) = &shared.store else {
             let mut ledger = shared.ledger.lock();
-            let running = ledger.held_by(signer);
+            let running = ledger.held_by(&entry.account);
             if rules.per_user > 0 && running >= rules.per_user {
                 return Err(shared.over_quota(running, rules));
             }
@@ -113,7 +113,7 @@ impl Limiter {
 
         // Made before Redis is asked, so that its drop undoes a request whose answer nobody saw.
         let mut permit = Permit { shared: Arc::clone(&self.0), entry: Some(entry.clone()), is_held: false };
-        let released = shared.ledger.lock().releases_of(signer, BATCH);
+        let released = shared.ledger.lock().releases_of(&entry.account, BATCH);
         let answer = store.admit(&entry, &released, rules).await;
         let mut ledger = shared.ledger.lock();
         if answer.is_ok() {

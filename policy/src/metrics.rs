@@ -1,4 +1,4 @@
-//! The metrics of the limiter and of usage accounting.
+//! The metrics of logins, of the limiter and of usage accounting.
 
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
@@ -81,6 +81,26 @@ impl UsageMetrics {
             pending: gauge(registry, "housegate_usage_pending_reports", "Reports queued or being sent."),
             redis_up: gauge(registry, "housegate_usage_redis_up", "1 while the check cache reaches Redis."),
         }
+    }
+}
+
+/// What became of logins that were shown to the identity provider.
+pub(crate) struct SignInMetrics {
+    pub accepted: IntCounter,
+    pub cached: IntCounter,
+    pub denied: IntCounter,
+    pub throttled: IntCounter,
+    pub unavailable: IntCounter,
+}
+
+impl SignInMetrics {
+    pub fn new(registry: &Registry) -> Self {
+        let [accepted, cached, denied, throttled, unavailable] = outcomes(
+            registry,
+            Opts::new("housegate_sign_ins_total", "Passwords and tokens shown to the identity provider."),
+            ["accepted", "cached", "denied", "throttled", "unavailable"],
+        );
+        Self { accepted, cached, denied, throttled, unavailable }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize};
 
-use crate::Address;
+use crate::{Address, LdapSettings, OidcSettings, Provider, StaticSettings};
 
 /// The `auth` section: who may send queries, and who is a peer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,6 +23,29 @@ pub struct AuthSettings {
     pub peer_addresses: Vec<Address>,
     /// The signers who may mark a query as the platform operator's, which is not billed.
     pub platform_operator_addresses: Vec<Address>,
+    /// Who checks logins. Absent, they are left to ClickHouse, and stand for no principal.
+    pub provider: Option<Provider>,
+    /// See [`Self::is_required`].
+    pub required: Option<bool>,
+    /// How long a login that the provider accepted is accepted again without asking.
+    #[serde(alias = "cacheTtl")]
+    pub cache_ttl: Duration,
+    #[serde(rename = "static", alias = "staticUsers")]
+    pub static_users: Option<StaticSettings>,
+    pub oidc: Option<OidcSettings>,
+    pub ldap: Option<LdapSettings>,
+}
+
+impl AuthSettings {
+    /// Whether a provider checks logins.
+    pub fn verifies_logins(&self) -> bool {
+        self.provider.is_some_and(|provider| provider != Provider::None)
+    }
+
+    /// Whether anonymous clients are refused, as they are by default where logins are checked.
+    pub fn is_required(&self) -> bool {
+        self.required.unwrap_or(self.verifies_logins())
+    }
 }
 
 impl Default for AuthSettings {
@@ -34,6 +57,12 @@ impl Default for AuthSettings {
             allow_no_auth: false,
             peer_addresses: Vec::new(),
             platform_operator_addresses: Vec::new(),
+            provider: None,
+            required: None,
+            cache_ttl: Duration::from_secs(30),
+            static_users: None,
+            oidc: None,
+            ldap: None,
         }
     }
 }
@@ -64,13 +93,13 @@ pub struct UsageSettings {
     pub redis_addr: Secret,
 }
 
-/// The `concurrency_limit` section: how many queries one signer may run at once.
+/// The `concurrency_limit` section: how many queries one account may run at once.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ConcurrencySettings {
-    /// Whether signed queries are counted.
+    /// Whether the queries of verified accounts are counted.
     pub enabled: bool,
-    /// The most queries of one signer across the cluster. 0 counts them without a limit.
+    /// The most queries of one account across the cluster. 0 counts them without a limit.
     pub per_user: u32,
     /// How long the permits of a gateway that died stay taken.
     pub timeout: Duration,

@@ -261,7 +261,10 @@ impl GatewayBuilder {
 
 fn clean_command(binary: &Path) -> Command {
     let mut command = Command::new(binary);
-    workspace::remove_variables(&mut command, &["HOUSEGATE_", "CKH_MANAGER_", "XDG_", "RUST_LOG"]);
+    workspace::remove_variables(
+        &mut command,
+        &["HOUSEGATE_", "CKH_MANAGER_", "XDG_", "AWS_", "VAULT_", "RUST_LOG"],
+    );
     command
 }
 

@@ -3,7 +3,7 @@
 use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
-use housegate_tests::{ClickHouse, Haproxy, venv_python};
+use housegate_tests::{ClickHouse, Haproxy, Slapd, venv_python};
 
 use crate::shell::{run, step};
 
@@ -15,10 +15,12 @@ pub enum Package {
     Compose,
     Docker,
     Haproxy,
+    LdapUtils,
     Openssl,
     Nftables,
     PythonVenv,
     Redis,
+    Slapd,
     Wget,
 }
 
@@ -34,6 +36,8 @@ impl Package {
             Self::Nftables => "nftables",
             Self::PythonVenv => "python3-venv",
             Self::Redis => "redis-server",
+            Self::LdapUtils => "ldap-utils",
+            Self::Slapd => "slapd",
             Self::Wget => "wget",
         }
     }
@@ -52,6 +56,8 @@ impl Package {
             Self::Openssl => works("openssl", &["version"]),
             Self::PythonVenv => works("python3", &["-c", "import ensurepip, venv"]),
             Self::Redis => works("redis-server", &["--version"]),
+            Self::LdapUtils => works("ldapmodify", &["-VV"]),
+            Self::Slapd => Slapd::program().exists(),
             Self::Wget => works("wget", &["--version"]),
         }
     }

@@ -21,7 +21,15 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    install::ensure(&[Package::Age, Package::Chromium, Package::Haproxy, Package::Openssl, Package::Redis])?;
+    install::ensure(&[
+        Package::Age,
+        Package::Chromium,
+        Package::Haproxy,
+        Package::Openssl,
+        Package::Redis,
+        Package::LdapUtils,
+        Package::Slapd,
+    ])?;
     if !options.no_lint {
         lint()?;
     }

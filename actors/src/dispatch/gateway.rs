@@ -209,10 +209,11 @@ impl Dispatcher {
             gated: rules.has_tenants(),
             user: caller.user.clone(),
             password: caller.password.clone(),
+            principal: caller.principal_for_peer(),
             client_address: caller.address.to_string(),
             replayed_statements: u32::try_from(self.state.replays().len()).unwrap_or(u32::MAX),
             client_certified: caller.is_certified,
-            limited: shared.limiter.is_some() && rules.authenticator.is_some(),
+            limited: shared.limiter.is_some() && (rules.authenticator.is_some() || caller.is_verified()),
             billed,
         };
         if let Some(anchor) = anchor.filter(|_| leg.is_none()) {

@@ -9,8 +9,10 @@ mod tests;
 mod traffic;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use housegate_policy::Principal;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -26,12 +28,14 @@ const KEPT_QUERIES: usize = 1000;
 const KEPT_FAILURES: usize = 250;
 /// How much of a user's, a database's or a query's name is shown.
 pub(crate) const SHOWN_NAME_BYTES: usize = 256;
+const SHOWN_GROUPS: usize = 32;
 
 /// A query that has ended.
 pub(crate) struct Ended<'a> {
     pub kind: SessionKind,
     pub client: SocketAddr,
     pub user: &'a str,
+    pub principal: Option<&'a Arc<Principal>>,
     pub database: &'a str,
     pub upstream: Option<&'a str>,
     pub id: &'a [u8],
@@ -107,6 +111,10 @@ pub(crate) fn since_1970() -> Duration {
 
 fn micros(duration: Duration) -> u64 {
     u64::try_from(duration.as_micros()).unwrap_or(u64::MAX)
+}
+
+pub(crate) fn shown_groups(principal: Option<&Principal>) -> Vec<String> {
+    principal.iter().flat_map(|principal| &principal.groups).take(SHOWN_GROUPS).cloned().collect()
 }
 
 /// At most `max_bytes` of `text`, then `…` if there was more.

@@ -2,13 +2,15 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
+use housegate_policy::Principal;
 use housegate_sql::redact;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Ended, SHOWN_NAME_BYTES, clipped, micros};
+use super::{Ended, SHOWN_NAME_BYTES, clipped, micros, shown_groups};
 use crate::pipeline::SessionKind;
 
 const SHOWN_TEXT_BYTES: usize = 1024;
@@ -24,6 +26,9 @@ pub struct QueryRecord {
     #[schema(value_type = String)]
     pub client: SocketAddr,
     pub user: String,
+    /// The identity provider that names the user, if there is one, and the groups that it puts the user in.
+    pub provider: Option<&'static str>,
+    pub groups: Vec<String>,
     pub database: String,
     pub upstream: Option<String>,
     pub query_id: String,
@@ -62,6 +67,7 @@ struct Slot {
     took: Duration,
     kind: SessionKind,
     client: SocketAddr,
+    principal: Option<Arc<Principal>>,
     code: Option<i32>,
     /// The start of each text, one after the other, and how long each is.
     bytes: Vec<u8>,
@@ -98,7 +104,8 @@ impl Ring {
             kept.len()
         });
         let Ended { took, kind, client, code, .. } = *query;
-        self.slots.push_back(Slot { ended, took, kind, client, code, bytes, lengths });
+        let principal = query.principal.cloned();
+        self.slots.push_back(Slot { ended, took, kind, client, principal, code, bytes, lengths });
     }
 
     pub fn read(&self, node: &str, filter: &QueryFilter) -> Vec<QueryRecord> {
@@ -124,6 +131,8 @@ impl Slot {
             kind: self.kind,
             client: self.client,
             user: clipped(user, SHOWN_NAME_BYTES),
+            provider: self.principal.as_ref().map(|principal| principal.provider.name()),
+            groups: shown_groups(self.principal.as_deref()),
             database: clipped(database, SHOWN_NAME_BYTES),
             upstream: (!upstream.is_empty()).then(|| clipped(upstream, SHOWN_NAME_BYTES)),
             query_id: clipped(id, SHOWN_NAME_BYTES),

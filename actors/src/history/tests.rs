@@ -4,6 +4,7 @@ fn ended(sql: &[u8], code: Option<i32>) -> Ended<'_> {
     Ended {
         kind: SessionKind::Client,
         client: ([127, 0, 0, 1], 1).into(),
+        principal: None,
         user: "ada",
         database: "sales",
         upstream: None,

@@ -7,9 +7,11 @@ use housegate_sql::{Statement, redact};
 
 use super::{Decision, Request};
 use crate::error::{GateError, code};
-use crate::history::Ended;
+use crate::history::{Ended, clipped};
 use crate::rules::Rules;
 use crate::shared::Shared;
+
+const LOGGED_GROUP_BYTES: usize = 1024;
 
 /// How a query ended upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,7 +101,8 @@ pub(crate) fn account(
     shared.history.record(&Ended {
         kind: request.caller.kind,
         client: request.caller.address,
-        user: &request.caller.user,
+        user: request.caller.name(),
+        principal: request.caller.principal.as_ref(),
         database: request.database,
         upstream,
         id: request.id,
@@ -109,9 +112,14 @@ pub(crate) fn account(
         error: outcome.as_ref().err(),
     });
     if rules.log.queries {
+        let principal = request.caller.principal.as_ref();
         tracing::info!(
             client = %request.caller.address,
-            user = request.caller.user.as_str(),
+            user = request.caller.name(),
+            provider = principal.map(|principal| principal.provider.name()),
+            groups = principal.filter(|principal| !principal.groups.is_empty()).map(|principal| {
+                clipped(principal.groups.join(",").as_bytes(), LOGGED_GROUP_BYTES)
+            }),
             signer = identity.signer.as_ref().map(display),
             database = request.database,
             upstream,

@@ -17,11 +17,12 @@ pub(super) async fn admit(
         usage.check(&decision.identity).await?;
         decision.bill = Bill::to(&decision.identity);
     }
-    if let (Some(limiter), Some(signer)) = (&shared.limiter, decision.identity.signer)
+    if let Some(limiter) = &shared.limiter
         && caller.runs(Stage::Limit)
         && !peer_limits
+        && let Some(account) = decision.identity.account()
     {
-        decision.permit = Some(limiter.acquire(signer).await?);
+        decision.permit = Some(limiter.acquire(account).await?);
     }
     Ok(())
 }

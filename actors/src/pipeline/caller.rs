@@ -98,7 +98,7 @@ impl Caller {
     /// Whether each of its queries must pass a check, so that no byte of it may go upstream unread.
     pub fn is_under_policy(&self, rules: &Rules) -> bool {
         self.kind == SessionKind::Routed
-            || rules.authenticator.is_some() && self.runs(Stage::Authenticate)
+            || (rules.authenticates_clients() || self.is_verified()) && self.runs(Stage::Authenticate)
             || self.tenancy(rules).is_some()
     }
 

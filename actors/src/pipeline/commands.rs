@@ -23,7 +23,7 @@ pub(super) fn plan(
     physical: &str,
 ) -> Result<Option<Change>, String> {
     let parts = |grant: &Grant| {
-        let accounts = tenant.grantees(grant)?.iter().map(ToString::to_string).collect();
+        let accounts = tenant.grantees(grant)?;
         let bits = grant.actions.iter().fold(Permission::default(), |bits, action| bits | bit(*action));
         Ok::<_, String>((grant.database.clone(), accounts, bits))
     };
@@ -34,7 +34,7 @@ pub(super) fn plan(
         }
         Command::CreateDatabase { database, .. } => {
             check_new_name(database, physical)?;
-            let owner = tenant.account.map(|account| account.to_string());
+            let owner = tenant.account.clone();
             Change::Create { database: database.clone(), indexer_id: shared.cluster.indexer_id(), owner }
         }
         Command::DropDatabase { database, .. } => Change::Drop { database: database.clone() },

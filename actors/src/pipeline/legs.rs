@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use housegate_membership::Peer;
-use housegate_policy::RemoteDatabase;
+use housegate_policy::{Principal, RemoteDatabase};
 use housegate_proto::Envelope;
 use housegate_sql::Statement;
 use housegate_sql::rewrite::{Location, Refused, Remote};
@@ -32,6 +32,7 @@ pub(crate) struct Leg {
     pub is_certified: bool,
     pub user: String,
     pub password: Vec<u8>,
+    pub principal: Option<Arc<Principal>>,
     pub is_signed: bool,
     is_open: AtomicBool,
 }
@@ -118,6 +119,7 @@ impl<'a> Itinerary<'a> {
             is_certified: caller.is_certified,
             user: caller.user.clone(),
             password: caller.password.clone(),
+            principal: caller.principal.clone(),
             is_signed: self.is_signed,
             is_open: AtomicBool::new(true),
         });

@@ -16,6 +16,7 @@ mod place;
 mod reach;
 mod rewritten;
 mod shared_login;
+mod sign_in;
 mod tenancy;
 
 use std::sync::Arc;
@@ -34,6 +35,8 @@ use classify::classify;
 pub(crate) use legs::{Leg, Legs};
 pub(crate) use place::{Destination, place};
 pub(crate) use rewritten::{Censor, Rewritten};
+pub use sign_in::LoginRules;
+pub(crate) use sign_in::sign_in;
 pub use tenancy::Tenancy;
 
 use crate::error::GateError;
@@ -89,6 +92,12 @@ pub(crate) async fn decide(
         _ => Identity::default(),
     };
     identity.principal.clone_from(&caller.principal);
+    if (rules.logins.is_some() || caller.principal.is_some())
+        && caller.runs(Stage::Authenticate)
+        && !request.is_replayed_set()
+    {
+        sign_in::check_standing(rules, caller, &identity)?;
+    }
     let statement = classify(rules, request)?;
     let placed = place::place_statement(shared, rules, request, &statement)?;
     let (destination, anchor) = (placed.destination, placed.anchor);
@@ -101,7 +110,7 @@ pub(crate) async fn decide(
         permit: None,
         bill: Bill::default(),
     };
-    if decision.identity.signer.is_some() {
+    if decision.identity.signer.is_some() || caller.is_verified() && shared.limiter.is_some() {
         Box::pin(admit::admit(shared, caller, &mut decision)).await?;
     }
     if caller.runs(Stage::Rewrite) {

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{SessionEntry, SessionState, SessionTable, Status};
-use crate::history::{SHOWN_NAME_BYTES, clipped};
+use crate::history::{SHOWN_NAME_BYTES, clipped, shown_groups};
 use crate::pipeline::SessionKind;
 
 const SHOWN_QUERY_BYTES: usize = 4096;
@@ -25,6 +25,9 @@ pub struct SessionInfo {
     #[schema(value_type = String)]
     pub client: SocketAddr,
     pub user: String,
+    /// The identity provider that names the user, if there is one, and the groups that it puts the user in.
+    pub provider: Option<&'static str>,
+    pub groups: Vec<String>,
     pub database: String,
     pub state: SessionState,
     /// The replica or gateway that runs its query, or ran its last one.
@@ -124,6 +127,8 @@ impl SessionTable {
             kind: status.kind,
             client: status.client,
             user: clipped(status.user.as_bytes(), SHOWN_NAME_BYTES),
+            provider: status.principal.as_ref().map(|principal| principal.provider.name()),
+            groups: shown_groups(status.principal.as_deref()),
             database: clipped(status.database.as_bytes(), SHOWN_NAME_BYTES),
             state: status.state,
             upstream: upstream.map(str::to_owned),

@@ -14,7 +14,7 @@ use crate::dispatch::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
 use crate::peer::{Redeem, TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK};
-use crate::pipeline::{Caller, SessionKind, place};
+use crate::pipeline::{Caller, SessionKind, place, sign_in};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
 use crate::rules::Rules;
@@ -38,6 +38,14 @@ pub(super) async fn log_in(
         )));
     }
     (caller.user, caller.password) = (hello.user.clone(), hello.password.clone());
+    if rules.logins.is_some() {
+        tokio::select! {
+            biased;
+            signed_in = Box::pin(sign_in(shared, rules, &mut caller)) => signed_in?,
+            error = client.interruption() => return Err(error),
+        }
+        (hello.user, hello.password) = (caller.user.clone(), caller.password.clone());
+    }
     // Old clients of the Go proxy name the physical database, and get no logical one.
     if caller.tenancy(rules).is_some_and(|tenancy| tenancy.settings.physical_database == hello.database) {
         hello.database.clear();
@@ -45,7 +53,8 @@ pub(super) async fn log_in(
     {
         let mut status = entry.status.lock();
         (status.kind, status.client) = (caller.kind, caller.address);
-        (status.user, status.database) = (hello.user.clone(), hello.database.clone());
+        (status.user, status.database) = (caller.name().to_owned(), hello.database.clone());
+        status.principal.clone_from(&caller.principal);
     }
 
     hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
@@ -152,6 +161,7 @@ impl Door<'_> {
                     (SessionKind::Routed, leg.client, leg.is_certified);
                 (hello.user, hello.password) = (leg.user.clone(), leg.password.clone());
                 let anchor = Some(leg.database.clone());
+                caller.principal.clone_from(&leg.principal);
                 caller.leg = Some(leg);
                 return Ok(Admission { replays: 0, anchor });
             }
@@ -202,6 +212,7 @@ impl Door<'_> {
         (caller.is_certified, caller.is_limited, caller.is_billed) =
             (request.client_certified, request.limited, request.billed);
         (hello.user, hello.password) = (request.user, request.password);
+        caller.adopt_principal(request.principal)?;
         // A leg names its tables in full, and what it came for may be a logical database.
         let anchor =
             request.current_database.as_ref().filter(|_| !request.leg).map(|_| request.database.clone());
@@ -229,6 +240,8 @@ impl Door<'_> {
         let needs_signature = self.rules.authenticator.as_ref().is_some_and(Authenticator::needs_signature);
         let problem = if needs_signature && !request.authenticated {
             "requires signed queries, and this one was not verified"
+        } else if self.rules.requires_identity() && !request.authenticated && request.principal.is_none() {
+            "requires a verified identity (auth.required), and this query has none"
         } else if self.rules.has_tenants() && !request.gated {
             "has tenants, and the node that runs this query has none"
         } else {

@@ -30,6 +30,7 @@ pub(super) enum Invocation {
     Check { flags: Flags },
     Remote(Remote),
     Ready { address: SocketAddr },
+    HashPassword,
     Keygen { output: Option<PathBuf> },
     Encrypt { recipients: Vec<String>, input: PathBuf, output: PathBuf },
     Decrypt { file: PathBuf },
@@ -55,6 +56,7 @@ pub(super) fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Inv
     let recipients = || inner.get_many::<String>("recipient").into_iter().flatten().cloned().collect();
     Ok(match name {
         "ready" => Invocation::Ready { address: *inner.get_one("ADDRESS").expect("it has a default") },
+        "hash-password" => Invocation::HashPassword,
         "secret-keygen" => Invocation::Keygen { output: inner.get_one("output").cloned() },
         "secret-encrypt" => {
             Invocation::Encrypt { recipients: recipients(), input: path("IN"), output: path("OUT") }
@@ -112,6 +114,7 @@ fn command() -> Command {
             Command::new("ready").about("Exit with 0 if the gateway whose metrics port is at ADDRESS is ready").arg(
                 Arg::new("ADDRESS").default_value("127.0.0.1:9091").value_parser(value_parser!(SocketAddr)),
             ),
+            Command::new("hash-password").about("Read a password from standard input, and print its hash for auth.static.users"),
             Command::new("secret-keygen").about("Make an age identity").arg(output),
             Command::new("secret-encrypt")
                 .about("Encrypt the file IN to OUT")

@@ -3,6 +3,7 @@
 mod args;
 mod edit;
 mod logging;
+mod password;
 mod ready;
 mod remote;
 mod secret;
@@ -49,6 +50,7 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
         }
         Invocation::Remote(command) => remote::run(command, environment),
         Invocation::Ready { address } => ready::ready(address),
+        Invocation::HashPassword => password::hash(),
         Invocation::Keygen { output } => secret::keygen(output.as_deref()),
         Invocation::Encrypt { recipients, input, output } => {
             secret::encrypt(&input, &output, &recipients, &environment)

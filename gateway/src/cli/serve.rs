@@ -57,7 +57,10 @@ async fn reload_on(mut hangup: Signal, gateway: &Gateway, log: &Log) {
         if let Err(error) = log.reopen() {
             tracing::error!(error = format!("{error:#}"), "cannot reopen the log file");
         }
-        match gateway.load_again() {
+        // A secret store may be slow, and this thread also serves the metrics port.
+        let gateway = gateway.clone();
+        let Ok(outcome) = tokio::task::spawn_blocking(move || gateway.load_again()).await else { continue };
+        match outcome {
             Ok(keys) if keys.is_empty() => tracing::info!("config reloaded"),
             Ok(keys) => {
                 tracing::warn!(keys = keys.join(", "), "config reloaded, except for keys that need a restart")

@@ -9,7 +9,8 @@ use housegate_actors::settings::{
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
 use housegate_policy::{
-    AuthSettings, ConcurrencySettings, Credentials, RewriterSettings, SidecarSettings, UsageSettings,
+    AuthSettings, ConcurrencySettings, LoginSettings, RewriterSettings, SecretStoreSettings, SidecarSettings,
+    UsageSettings,
 };
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize, Serializer};
@@ -57,7 +58,7 @@ pub struct Keys {
     pub(crate) credential_replace_enabled: Option<bool>,
     pub(crate) redis_default_addr: SourceAddress,
 
-    pub(crate) upstream_auth: Option<Credentials>,
+    pub(crate) upstream_auth: Option<LoginSettings>,
     pub(crate) shard: Option<ShardSettings>,
     pub(crate) health_check: HealthCheckSettings,
     pub(crate) pool: PoolSettings,
@@ -69,6 +70,7 @@ pub struct Keys {
     pub(crate) peer_tls: Option<PeerTlsSettings>,
     pub(crate) proxy_protocol: ProxyProtocolSettings,
     pub(crate) auth: AuthSettings,
+    pub(crate) secret_stores: SecretStoreSettings,
     pub(crate) rewriter: RewriterSettings,
     pub(crate) sidecar: SidecarSettings,
     pub(crate) usage: UsageSettings,
@@ -133,6 +135,7 @@ impl Default for Keys {
             peer_tls: None,
             proxy_protocol: ProxyProtocolSettings::default(),
             auth: AuthSettings::default(),
+            secret_stores: SecretStoreSettings::default(),
             rewriter: RewriterSettings::default(),
             sidecar: SidecarSettings::default(),
             usage: UsageSettings::default(),

@@ -10,6 +10,7 @@ mod logging;
 mod overrides;
 mod print;
 mod reload;
+mod secrets;
 mod source;
 #[cfg(test)]
 mod tests;

@@ -76,6 +76,7 @@ impl Config {
             routing: _,
             proxy_protocol: _,
             auth: _,
+            secret_stores: _,
         } = &self.keys;
         let changes = [
             ("listen", *listen != new.listen),

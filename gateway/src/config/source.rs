@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::load::{self, ConfigError, Format, Node, Origin, Report, Value};
-use super::{Config, Environment, Flags, Keys, Supplied, checks, file, foreign, overrides};
+use super::{Config, Environment, Flags, Keys, Supplied, checks, file, foreign, overrides, secrets};
 
 pub(super) const CONFIG_VARIABLE: &str = "HOUSEGATE_CONFIG";
 const DEFAULT_FILE: &str = "config.json";
@@ -84,6 +84,7 @@ impl Draft {
     pub fn finish(self, supplied: Option<Supplied>) -> Result<Config, ConfigError> {
         let Self { mut root, mut report, environment } = self;
         foreign::take_out(&mut root, &mut report);
+        secrets::respell_references(&mut root, "", &mut report);
         report.locate(&root, String::new());
         warn_of_empty_tls(&root, &mut report);
         let variables = load::expand_variables(&mut root, &environment, &mut report);

@@ -19,7 +19,7 @@ use prometheus::Registry;
 
 use super::builder::Parts;
 use super::ports::Ports;
-use super::{Error, tenants};
+use super::{Error, logins, tenants};
 use crate::Config;
 
 /// The part of a node that a reload replaces.
@@ -40,10 +40,13 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
         Some(provider) => Some(Arc::clone(provider)),
         None => config.ckh_manager_credentials()?.map(shared),
     };
-    let clients_are_authenticated = auth.enabled && !auth.allow_no_auth;
-    let replace_logins =
-        config.credential_replace_enabled.unwrap_or(managed.is_some() || clients_are_authenticated);
-    let service_login = managed.or_else(|| config.upstream_auth.clone().map(shared));
+    let logins = logins::rules(config)?;
+    let clients_are_authenticated =
+        auth.enabled && !auth.allow_no_auth || auth.verifies_logins() && auth.is_required();
+    // Beside a provider, a ckh-manager file is no reason to give strangers the service login.
+    let is_managed = managed.is_some() && logins.is_none();
+    let replace_logins = config.credential_replace_enabled.unwrap_or(is_managed || clients_are_authenticated);
+    let service_login = managed.or_else(|| config.upstream_auth.as_ref().map(|auth| shared(auth.login())));
 
     Ok(Rules {
         session: config.session_settings(),
@@ -56,6 +59,7 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
             proxies: config.proxy_protocol.trusted_networks.clone(),
         },
         authenticator,
+        logins,
         replace_logins: replace_logins && service_login.is_some() && !config.sidecar.mode,
         service_login,
         relay_verifier: PeerVerifier::new(peers),
@@ -67,11 +71,14 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
 
 /// Says so, loudly, if these rules give the service login to whoever connects.
 pub(super) fn warn_if_open(config: &Config, parts: &Parts, rules: &Rules) {
-    let reason = if rules.authenticator.is_none() {
-        "auth.enabled is not true"
-    } else if config.auth.allow_no_auth {
+    let takes_signatures = rules.authenticator.is_some();
+    let reason = if !rules.authenticates_clients() {
+        "auth.enabled is not true, and no auth.provider checks logins"
+    } else if !rules.requires_identity() && !takes_signatures {
+        "auth.required is false"
+    } else if !rules.requires_identity() && config.auth.allow_no_auth {
         "auth.allow_no_auth is true"
-    } else if config.auth.allowed_addresses.is_empty() && parts.validator.is_none() {
+    } else if takes_signatures && config.auth.allowed_addresses.is_empty() && parts.validator.is_none() {
         "auth.allowed_addresses is empty, so any key will do"
     } else {
         return;

@@ -48,6 +48,7 @@ pub(super) async fn live(
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), Error> {
     let _running = Running::begin(gateway)?;
+    gateway.fetch_secrets().await?;
     let (config, parts) = (gateway.config(), &gateway.0.parts);
     let succeeds = succession != Succession::Off && config.listen.port != 0 && cfg!(target_os = "linux");
     let asked = if succeeds { Predecessor::ask(&config.listen, succession).await? } else { None };
@@ -215,7 +216,7 @@ async fn follow_replica_list<Never>(gateway: &Gateway) -> Never {
     while let Some(list) = &gateway.0.parts.replicas {
         let current = Some(list.replicas());
         if current != applied {
-            match gateway.reload(Config::clone(&gateway.config())) {
+            match gateway.apply(Config::clone(&gateway.config())) {
                 Ok(_) => applied = current,
                 Err(error) => tracing::error!(%error, "cannot apply the new list of replicas"),
             }

@@ -5,6 +5,7 @@ mod builder;
 mod error;
 mod handover;
 mod life;
+mod logins;
 mod ports;
 mod tenants;
 
@@ -120,10 +121,30 @@ impl Gateway {
         self.0.parts.indexer_id.as_ref().map_or(self.0.initial.indexer_id, |current| current())
     }
 
-    /// Puts a new config in force without dropping a session, and reads its certificates again.
+    /// Puts a new config in force without dropping a session, and reads its certificates and secrets again.
+    /// It blocks while it does, for up to `secret_stores.timeout` a secret.
     ///
     /// Returns the changed keys that only a restart applies. After an error the former config stays, whole.
     pub fn reload(&self, config: Config) -> Result<Vec<String>, Error> {
+        self.apply(config.with_secrets()?)
+    }
+
+    /// Fetches the secrets of the present config, for a run that is about to begin.
+    async fn fetch_secrets(&self) -> Result<(), Error> {
+        let former = self.config();
+        let config = Config::clone(&former);
+        let fetching = tokio::task::spawn_blocking(|| config.with_secrets()).await;
+        let config = fetching.map_err(Error::about("secret_stores"))??;
+        let mut live = self.0.live.lock();
+        // A reload may have come between.
+        if Arc::ptr_eq(&live.config, &former) {
+            live.config = Arc::new(config);
+        }
+        Ok(())
+    }
+
+    /// [`Gateway::reload`], for a config that has its secrets.
+    fn apply(&self, config: Config) -> Result<Vec<String>, Error> {
         let needing_restart = self.0.initial.keys_needing_restart(&config);
         let config = config.with_restart_keys_of(&self.0.initial);
         config.check_needs(self.0.parts.supplied())?;

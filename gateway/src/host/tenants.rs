@@ -22,7 +22,7 @@ pub(super) struct State {
 
 /// Whether statements are checked against databases and permissions.
 fn has_tenants(config: &Config, parts: &Parts) -> bool {
-    let is_authenticated = config.auth.enabled || parts.validator.is_some();
+    let is_authenticated = config.auth.enabled || config.auth.provider.is_some() || parts.validator.is_some();
     let has_rewriter = !config.rewriter.service_addr.is_empty() || parts.rewriter.is_some();
     !config.sidecar.mode
         && (!config.rewriter.physical_database.is_empty() || has_rewriter && is_authenticated)

@@ -1,6 +1,7 @@
 //! The built binary: how it finds its config, `check`, and the `secret-*` commands with the real `age`.
 
 mod examples;
+mod passwords;
 mod precedence;
 mod secrets;
 

@@ -111,7 +111,7 @@ impl BitOr for Permission {
 
 /// Indexers, databases, permissions and operators. Cheap to clone; each `with_` method replaces one part.
 ///
-/// Account addresses match in any case, with or without `0x`.
+/// Account addresses match in any case, with or without `0x`. Accounts such as `oidc:alice` match exactly.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NetworkSnapshot {
     indexers: Arc<BTreeMap<u64, Indexer>>,
@@ -230,9 +230,11 @@ impl NetworkSnapshot {
     }
 }
 
-/// `address` in lower case, starting with `0x`.
+/// `address` in lower case, starting with `0x`. An account with a colon is a provider's, and stays as it is.
 fn normalized(address: &str) -> Cow<'_, str> {
-    if address.starts_with("0x") && !address.bytes().any(|byte| byte.is_ascii_uppercase()) {
+    if address.starts_with("0x") && !address.bytes().any(|byte| byte.is_ascii_uppercase())
+        || address.contains(':')
+    {
         return address.into();
     }
     let lower = address.to_ascii_lowercase();

@@ -19,6 +19,11 @@ pub enum Provider {
 }
 
 impl Provider {
+    /// The provider of this name, if it is one that checks logins.
+    pub fn verifying(name: &str) -> Option<Self> {
+        [Self::Static, Self::Oidc, Self::Ldap].into_iter().find(|provider| provider.name() == name)
+    }
+
     /// Its name in the config.
     pub fn name(self) -> &'static str {
         match self {
@@ -45,6 +50,11 @@ impl Principal {
     /// Whether a provider has checked the name.
     pub fn is_verified(&self) -> bool {
         self.provider != Provider::None
+    }
+
+    /// Whether the token that proved it has run out.
+    pub fn has_expired(&self, now: SystemTime) -> bool {
+        self.expires.is_some_and(|end| end <= now)
     }
 }
 

@@ -1,9 +1,10 @@
 //! This node's own record of permits: those it holds, and those it has yet to remove from Redis.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::{Address, LimiterMetrics};
+use crate::LimiterMetrics;
 
 /// More releases than this wait only during a long outage, and they expire in Redis anyway.
 const MAX_QUEUED_RELEASES: usize = 65_536;
@@ -11,23 +12,23 @@ const MAX_QUEUED_RELEASES: usize = 65_536;
 /// One permit.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Entry {
-    pub(super) signer: Address,
-    /// Its name in the signer's sorted set.
+    pub(super) account: Arc<str>,
+    /// Its name in the account's sorted set.
     pub(super) member: String,
 }
 
 impl Entry {
     /// Go ends the name with a counter. A random number also tells apart gateways with one process id,
     /// as in containers.
-    pub(super) fn new(signer: Address) -> Self {
+    pub(super) fn new(account: Arc<str>) -> Self {
         let nanoseconds = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
-        Self { signer, member: format!("{nanoseconds}:{}:{}", std::process::id(), rand::random::<u32>()) }
+        Self { account, member: format!("{nanoseconds}:{}:{}", std::process::id(), rand::random::<u32>()) }
     }
 }
 
 pub(super) struct Ledger {
-    /// For each signer's members, whether Redis may have it.
-    held: HashMap<Address, HashMap<String, bool>>,
+    /// For each account's members, whether Redis may have it.
+    held: HashMap<Arc<str>, HashMap<String, bool>>,
     /// An entry stays until Redis confirms its removal, so a cancelled sender loses nothing.
     releases: BTreeSet<Entry>,
     metrics: LimiterMetrics,
@@ -39,16 +40,16 @@ impl Ledger {
     }
 
     pub(super) fn hold(&mut self, entry: Entry, may_be_in_redis: bool) {
-        self.held.entry(entry.signer).or_default().insert(entry.member, may_be_in_redis);
+        self.held.entry(Arc::clone(&entry.account)).or_default().insert(entry.member, may_be_in_redis);
         self.metrics.permits.inc();
     }
 
     /// Stops holding `entry`, and says whether Redis may have it.
     pub(super) fn let_go(&mut self, entry: &Entry) -> bool {
-        let Some(members) = self.held.get_mut(&entry.signer) else { return false };
+        let Some(members) = self.held.get_mut(&entry.account) else { return false };
         let Some(may_be_in_redis) = members.remove(&entry.member) else { return false };
         if members.is_empty() {
-            self.held.remove(&entry.signer);
+            self.held.remove(&entry.account);
         }
         self.metrics.permits.dec();
         may_be_in_redis
@@ -56,22 +57,24 @@ impl Ledger {
 
     /// Notes that `entry` is about to be written to Redis, and says whether it is still held.
     pub(super) fn mark_in_redis(&mut self, entry: &Entry) -> bool {
-        let flag = self.held.get_mut(&entry.signer).and_then(|members| members.get_mut(&entry.member));
+        let flag = self.held.get_mut(&entry.account).and_then(|members| members.get_mut(&entry.member));
         flag.map(|may_be_in_redis| *may_be_in_redis = true).is_some()
     }
 
     pub(super) fn holds(&self, entry: &Entry) -> bool {
-        self.held.get(&entry.signer).is_some_and(|members| members.contains_key(&entry.member))
+        self.held.get(&entry.account).is_some_and(|members| members.contains_key(&entry.member))
     }
 
-    pub(super) fn held_by(&self, signer: Address) -> u32 {
-        self.held.get(&signer).map_or(0, HashMap::len).try_into().unwrap_or(u32::MAX)
+    pub(super) fn held_by(&self, account: &str) -> u32 {
+        self.held.get(account).map_or(0, HashMap::len).try_into().unwrap_or(u32::MAX)
     }
 
     pub(super) fn held(&self) -> Vec<Entry> {
         let mut entries = Vec::new();
-        for (signer, members) in &self.held {
-            entries.extend(members.keys().map(|member| Entry { signer: *signer, member: member.clone() }));
+        for (account, members) in &self.held {
+            entries.extend(
+                members.keys().map(|member| Entry { account: Arc::clone(account), member: member.clone() }),
+            );
         }
         entries
     }
@@ -88,9 +91,9 @@ impl Ledger {
         self.releases.iter().take(at_most).cloned().collect()
     }
 
-    pub(super) fn releases_of(&self, signer: Address, at_most: usize) -> Vec<Entry> {
-        let from_signer = self.releases.range(Entry { signer, member: String::new() }..);
-        from_signer.take_while(|entry| entry.signer == signer).take(at_most).cloned().collect()
+    pub(super) fn releases_of(&self, account: &str, at_most: usize) -> Vec<Entry> {
+        let from_account = self.releases.range(Entry { account: account.into(), member: String::new() }..);
+        from_account.take_while(|entry| &*entry.account == account).take(at_most).cloned().collect()
     }
 
     pub(super) fn confirm_releases(&mut self, removed: &[Entry]) {

@@ -31,7 +31,7 @@ impl Store {
         &self.link
     }
 
-    /// Adds `entry` if its signer is under the quota, not counting `released`, which are removed.
+    /// Adds `entry` if its account is under the quota, not counting `released`, which are removed.
     pub(super) async fn admit(
         &self,
         entry: &Entry,
@@ -90,7 +90,7 @@ impl Store {
 }
 
 fn key(entry: &Entry) -> String {
-    format!("housegate:concurrency:user:{}", entry.signer)
+    format!("housegate:concurrency:user:{}", entry.account)
 }
 
 fn score() -> u64 {

@@ -3,6 +3,7 @@
 use housegate_membership::{NetworkSnapshot, Permission};
 use housegate_sql::rewrite::{Action, Grant, Grantee, StatementType, is_system_database};
 
+use super::account;
 use crate::{Address, Identity, Refusal};
 
 const MAX_DATABASE_NAME_BYTES: usize = 63;
@@ -10,43 +11,62 @@ const MAX_DATABASE_NAME_BYTES: usize = 63;
 /// Whose permissions a statement runs under.
 #[derive(Clone, Debug)]
 pub struct Tenant<'a> {
-    /// Absent while authentication is off, when every database is open to all.
-    pub account: Option<Address>,
-    name: String,
+    /// An address, or `provider:user`. Absent while authentication is off, when every database is open to all.
+    pub account: Option<String>,
+    /// The accounts of a user's groups, whose permissions it has too.
+    groups: Vec<String>,
     state: &'a NetworkSnapshot,
 }
 
 impl<'a> Tenant<'a> {
-    /// The signer, or the payer for whom it is an operator.
+    /// The signer, or the payer for whom it is an operator; without a signature, whoever logged in.
     pub fn of(
         identity: &Identity,
         is_authenticated: bool,
         state: &'a NetworkSnapshot,
     ) -> Result<Self, String> {
         let account = match (identity.signer, &identity.payer) {
-            (None, _) if is_authenticated => {
-                return Err("permission: the query is not signed by any account".to_owned());
-            }
-            (None, _) => None,
-            (Some(signer), None) => Some(signer),
             (Some(signer), Some(payer)) => {
                 let owner = payer.parse::<Address>().ok();
                 let may_act = |owner: &Address| {
                     *owner == signer || state.is_operator(&owner.to_string(), &signer.to_string())
                 };
-                Some(
-                    owner
-                        .filter(may_act)
-                        .ok_or_else(|| format!("permission: {signer} is not an operator of the payer"))?,
-                )
+                let owner = owner
+                    .filter(may_act)
+                    .ok_or_else(|| format!("permission: {signer} is not an operator of the payer"))?;
+                Some(owner.to_string())
             }
+            _ => identity.account(),
         };
-        Ok(Self { account, name: account.map(|account| account.to_string()).unwrap_or_default(), state })
+        if account.is_none() && is_authenticated {
+            return Err(
+                "permission: the query is not signed by any account, and has no verified login".to_owned()
+            );
+        }
+        let member = identity
+            .principal
+            .iter()
+            .filter(|principal| principal.is_verified() && identity.signer.is_none());
+        Ok(Self {
+            account,
+            groups: member.flat_map(|principal| account::of_groups(principal)).collect(),
+            state,
+        })
+    }
+
+    /// Its account, if that is an address.
+    pub fn address(&self) -> Option<Address> {
+        self.account.as_ref()?.parse().ok()
+    }
+
+    fn accounts(&self) -> impl Iterator<Item = &String> {
+        self.account.iter().chain(&self.groups)
     }
 
     fn permission(&self, database: &str) -> Permission {
         match self.account {
-            Some(_) => self.state.permission(&self.name, database),
+            Some(_) => (self.accounts())
+                .fold(Permission::default(), |held, account| held | self.state.permission(account, database)),
             None if self.state.database(database).is_some() => Permission::OWNER,
             None => Permission::default(),
         }
@@ -66,7 +86,8 @@ impl<'a> Tenant<'a> {
     pub fn visible_databases(&self) -> Vec<String> {
         let mut names: Vec<_> = match self.account {
             Some(_) => {
-                self.state.permitted_databases(&self.name).map(|database| database.name.to_string()).collect()
+                let permitted = self.accounts().flat_map(|account| self.state.permitted_databases(account));
+                permitted.map(|database| database.name.to_string()).collect()
             }
             None => self.state.databases().map(|database| database.name.to_string()).collect(),
         };
@@ -82,20 +103,23 @@ impl<'a> Tenant<'a> {
             return Ok(());
         }
         let needed = format!("{action:?}").to_lowercase();
-        Err(format!("permission: {} lacks the {needed} permission on database {database}", self.name))
+        let account = self.account.as_deref().unwrap_or_default();
+        Err(format!("permission: {account} lacks the {needed} permission on database {database}"))
     }
 
     /// Who gains or loses a grant.
-    pub fn grantees(&self, grant: &Grant) -> Result<Vec<Address>, String> {
-        let address = |grantee: &Grantee| match grantee {
-            Grantee::CurrentUser => {
-                self.account.ok_or_else(|| "name: CURRENT_USER needs a signed query".to_owned())
-            }
-            Grantee::Named(name) => name
-                .parse()
-                .map_err(|_| format!("name: the grantee {name:?} is not an address of 40 hex digits")),
+    pub fn grantees(&self, grant: &Grant) -> Result<Vec<String>, String> {
+        let named = |grantee: &Grantee| match grantee {
+            Grantee::CurrentUser => (self.account.clone())
+                .ok_or_else(|| "name: CURRENT_USER needs a signed query or a verified login".to_owned()),
+            Grantee::Named(name) => account::parse(name).ok_or_else(|| {
+                format!(
+                    "name: the grantee {name:?} is not an address of 40 hex digits, a user such as \
+                     'oidc:alice', or a group such as 'ldap-group:analysts'"
+                )
+            }),
         };
-        grant.grantees.iter().map(address).collect()
+        grant.grantees.iter().map(named).collect()
     }
 }
 

@@ -41,6 +41,8 @@ pub struct StatementEvent {
     pub kind: String,
     /// Whose permissions apply: the signer, or the payer for whom it is an operator.
     pub account: Option<Address>,
+    /// The same as text, or `provider:user` for a query that has a verified login and no signature.
+    pub account_name: Option<String>,
     /// Who signed it.
     pub signer: Option<Address>,
     /// The client's id for the query; it may be empty.
@@ -56,6 +58,8 @@ pub struct StatementEvent {
     pub accesses: Vec<TableAccess>,
     /// For GRANT and REVOKE: who gains or loses `granted` on the one database in `accesses`.
     pub grantees: Vec<Address>,
+    /// The same as text, together with the grantees that are users or groups of a provider.
+    pub grantee_names: Vec<String>,
     /// For GRANT and REVOKE: the bits.
     pub granted: Permission,
 }

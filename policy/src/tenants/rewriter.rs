@@ -25,8 +25,10 @@ pub trait Rewriter: Send + Sync {
 pub struct RewriteRequest {
     /// As the client wrote it.
     pub sql: String,
-    /// Absent while authentication is off.
+    /// The tenant, if it is an address.
     pub account: Option<Address>,
+    /// The tenant: an address, or `provider:user`. Absent while authentication is off.
+    pub account_name: Option<String>,
     /// The session's logical database; empty if it has none.
     pub current_database: String,
     /// `rewriter.physical_database`.

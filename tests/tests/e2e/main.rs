@@ -16,6 +16,7 @@ mod insert;
 mod isolation;
 mod keys;
 mod limits;
+mod logins;
 mod names;
 mod network_state;
 mod packets;

@@ -34,6 +34,11 @@ impl Rules {
     pub(crate) fn has_tenants(&self) -> bool {
         self.tenancy.as_ref().is_some_and(|tenancy| tenancy.is_wall(self))
     }
+
+    /// Whether only a verified account has permissions. Under the provider `none`, a login never is one.
+    fn has_accounts(&self) -> bool {
+        self.authenticates_clients() || self.logins.is_some()
+    }
 }
 
 /// One statement at the gate.
@@ -43,6 +48,7 @@ struct Passage<'a> {
     tenancy: &'a Tenancy,
     request: &'a Request<'a>,
     tenant: Tenant<'a>,
+    is_signed: bool,
     /// Absent only where there is no wall, and the statement could not be read.
     analysis: Option<Analysis<'a>>,
 }
@@ -55,7 +61,7 @@ impl Tenancy {
 
     /// Whether anything is refused. With neither a physical database nor accounts there is nothing to keep apart.
     fn is_wall(&self, rules: &Rules) -> bool {
-        !self.keeps_names() || self.rewriter.is_some() && rules.authenticator.is_some()
+        !self.keeps_names() || self.rewriter.is_some() && rules.has_accounts()
     }
 
     /// The session's logical database. No tenant has `default`, which is what many drivers send for none.
@@ -102,9 +108,10 @@ impl Tenancy {
 
         let state = shared.cluster.view().network().cloned().unwrap_or_default();
         let kind = analysis.as_ref().map(|analysis| analysis.statement_type);
-        let tenant = Tenant::of(&decision.identity, is_wall && rules.authenticator.is_some(), &state);
+        let tenant = Tenant::of(&decision.identity, is_wall && rules.has_accounts(), &state);
         let tenant = tenant.map_err(|reason| gate::refusal(kind, reason))?;
-        let passage = Passage { shared, rules, tenancy: self, request, tenant, analysis };
+        let is_signed = decision.identity.signer.is_some();
+        let passage = Passage { shared, rules, tenancy: self, request, tenant, is_signed, analysis };
         let rewritten = decision.rewritten.insert(Box::new(Rewritten {
             settings,
             is_initial: is_wall,

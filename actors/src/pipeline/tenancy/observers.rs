@@ -59,7 +59,8 @@ impl Passage<'_> {
         let accesses = self.analysis.iter().flat_map(|analysis| &analysis.accesses);
 
         let mut event = StatementEvent::default();
-        (event.kind, event.account, event.signer) = (kind, self.tenant.account, identity.signer);
+        (event.kind, event.account, event.signer) = (kind, self.tenant.address(), identity.signer);
+        event.account_name.clone_from(&self.tenant.account);
         (event.query_id, event.sql) = (text(self.request.id), text(self.request.sql));
         event.settings = settings.map(|setting| (text(&setting.name), text(&setting.value))).collect();
         event.accesses = accesses
@@ -72,6 +73,7 @@ impl Passage<'_> {
             Some(Change::Grant { accounts, bits, .. } | Change::Revoke { accounts, bits, .. }) => {
                 (event.grantees, event.granted) =
                     (accounts.iter().filter_map(|account| account.parse().ok()).collect(), *bits);
+                event.grantee_names.clone_from(accounts);
             }
             Some(Change::Drop { .. }) => {}
             None => {

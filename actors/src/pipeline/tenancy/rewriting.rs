@@ -55,7 +55,7 @@ impl Passage<'_> {
     }
 
     fn itinerary(&self) -> Itinerary<'_> {
-        Itinerary::new(self.shared, self.rules, self.request, self.tenant.account.is_some())
+        Itinerary::new(self.shared, self.rules, self.request, self.is_signed)
     }
 
     fn splice(&self, analysis: &Analysis<'_>, rewritten: &mut Rewritten) -> Result<(), GateError> {
@@ -72,7 +72,7 @@ impl Passage<'_> {
         let Err(error) = self.delegate(rewriter, rewritten).await? else { return Ok(()) };
         let is_excused =
             matches!(error, RewriteError::Unavailable(_)) && self.tenancy.settings.fail_open_on_unavailable;
-        if self.rules.authenticator.is_some() && !is_excused {
+        if self.rules.has_accounts() && !is_excused {
             return Err(Refusal::new(format!(
                 "rewrite: {}",
                 rewritten.censor.without_secrets(&error.to_string())
@@ -93,7 +93,8 @@ impl Passage<'_> {
             return Ok(Err(RewriteError::Failed("the statement is not UTF-8".to_owned())));
         };
         let mut request = RewriteRequest::default();
-        (request.sql, request.account) = (sql.to_owned(), self.tenant.account);
+        (request.sql, request.account) = (sql.to_owned(), self.tenant.address());
+        request.account_name.clone_from(&self.tenant.account);
         request.current_database = self.tenancy.current(self.request).unwrap_or_default().to_owned();
         request.physical_database.clone_from(&self.tenancy.settings.physical_database);
         request.databases = self.tenant.visible_databases();

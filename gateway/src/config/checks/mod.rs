@@ -2,6 +2,7 @@
 
 mod addresses;
 mod files;
+mod identity;
 mod needs;
 mod numbers;
 mod roles;
@@ -17,6 +18,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     numbers::check(config, report);
     addresses::check(config, report);
     roles::check(config, report);
+    identity::check(config, report);
     tenants::check(config, report);
     files::check(config, report);
 }

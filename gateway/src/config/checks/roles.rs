@@ -72,8 +72,9 @@ fn check_server(config: &Config, report: &mut Report) {
         if !auth.allowed_addresses.is_empty() {
             report.warn("auth.allowed_addresses", "keeps no client out, since auth.enabled is not true");
         }
+        let counts_nobody = limit.enabled && !auth.verifies_logins();
         for (path, enabled) in
-            [("concurrency_limit.enabled", limit.enabled), ("usage.enabled", config.usage.enabled)]
+            [("concurrency_limit.enabled", counts_nobody), ("usage.enabled", config.usage.enabled)]
         {
             if enabled {
                 report.warn(path, "applies to signed queries only, and auth.enabled is not true");

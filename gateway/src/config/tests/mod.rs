@@ -1,5 +1,6 @@
 //! The loader, from text to settings or messages.
 
+mod logins;
 mod mistakes;
 mod printing;
 mod spellings;
@@ -89,6 +90,8 @@ fn the_manual_lists_every_key_flag_and_variable() {
     let keys = paths.iter().filter(|path| !paths.iter().any(|other| other.starts_with(&format!("{path}."))));
     let variables = super::OVERRIDES.iter().flat_map(|key| key.variables).map(|name| name.to_string());
     let flags = super::OVERRIDES.iter().filter_map(|key| key.flag).map(|flag| format!("-{}", flag.name));
+    // A camelCase spelling is listed under its snake_case one.
+    let keys = keys.filter(|path| !path.contains(char::is_uppercase));
     for name in keys.cloned().chain(variables).chain(flags) {
         assert!(manual.replace("[]", "").contains(&format!("`{name}`")), "{name}");
     }

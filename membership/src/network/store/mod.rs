@@ -9,7 +9,7 @@ pub use self::file::open_state_file;
 pub use self::redis::RedisStore;
 use super::{NetworkSnapshot, NetworkStateError, Permission};
 
-/// One change to network state. Accounts are lowercase addresses that start with `0x`.
+/// One change to network state. Accounts are lowercase addresses that start with `0x`, or have a colon.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     /// Adds a database. Its owner is absent while authentication is off.

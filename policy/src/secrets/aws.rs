@@ -1,0 +1,119 @@
+//! Reading from AWS Secrets Manager.
+
+use std::time::SystemTime;
+
+use aws_credential_types::Credentials;
+use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, sign};
+use aws_sigv4::sign::v4::SigningParams;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use reqwest::Url;
+use serde_json::{Value, json};
+
+use super::{AwsSettings, Variables, aws_credentials};
+use crate::web::{describe_web_error, parse_web_url, read_web_body, web_client};
+
+const SERVICE: &str = "secretsmanager";
+const HEADERS: [(&str, &str); 2] =
+    [("content-type", "application/x-amz-json-1.1"), ("x-amz-target", "secretsmanager.GetSecretValue")];
+
+pub(super) async fn read(
+    settings: &AwsSettings,
+    variables: Variables<'_>,
+    id: &str,
+    stage: Option<&str>,
+) -> Result<String, String> {
+    let region = region(settings, variables, id)?;
+    let endpoint = |service, variable| {
+        let chosen = settings
+            .endpoint
+            .clone()
+            .or_else(|| variables(variable))
+            .or_else(|| variables("AWS_ENDPOINT_URL"));
+        let url = chosen.unwrap_or_else(|| usual_endpoint(service, &region));
+        parse_web_url(&url).map_err(|problem| format!("the AWS endpoint: {problem}"))
+    };
+    let url = endpoint(SERVICE, "AWS_ENDPOINT_URL_SECRETS_MANAGER")?;
+    let client = web_client()?;
+    let credentials =
+        aws_credentials::find(variables, &client, endpoint("sts", "AWS_ENDPOINT_URL_STS")?).await?;
+
+    let body = json!({ "SecretId": id, "VersionStage": stage.unwrap_or("AWSCURRENT") }).to_string();
+    let mut request = client.post(url.clone());
+    for (name, value) in signed_headers(&url, &body, credentials, &region)? {
+        request = request.header(name, value);
+    }
+    let response = request.body(body).send().await.map_err(describe_web_error)?;
+    let status = response.status();
+    let reply: Value = serde_json::from_slice(&read_web_body(response).await?).unwrap_or_default();
+    if !status.is_success() {
+        // Its message may quote the signed request, session token and all.
+        let kind = reply["__type"].as_str().and_then(|kind| kind.rsplit('#').next());
+        return Err(format!("AWS answered {status}: {:.100}", kind.unwrap_or("it names no cause")));
+    }
+    let binary = || String::from_utf8(STANDARD.decode(reply["SecretBinary"].as_str()?).ok()?).ok();
+    reply["SecretString"]
+        .as_str()
+        .map(str::to_owned)
+        .or_else(binary)
+        .ok_or_else(|| "it is not text".to_owned())
+}
+
+/// That of the ARN, if `id` is one.
+fn region(settings: &AwsSettings, variables: Variables<'_>, id: &str) -> Result<String, String> {
+    let region = (id.strip_prefix("arn:").and_then(|arn| arn.split(':').nth(2)).map(str::to_owned))
+        .or_else(|| settings.region.clone())
+        .or_else(|| variables("AWS_REGION"))
+        .or_else(|| variables("AWS_DEFAULT_REGION"))
+        .ok_or("set secret_stores.aws.region or AWS_REGION, or name the secret by its ARN")?;
+    // It becomes part of a host name.
+    let is_name =
+        !region.is_empty() && region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    if is_name { Ok(region) } else { Err(format!("{region:?} is not a region")) }
+}
+
+fn usual_endpoint(service: &str, region: &str) -> String {
+    let country = if region.starts_with("cn-") { ".cn" } else { "" };
+    format!("https://{service}.{region}.amazonaws.com{country}")
+}
+
+fn signed_headers(
+    url: &Url,
+    body: &str,
+    credentials: Credentials,
+    region: &str,
+) -> Result<Vec<(String, String)>, String> {
+    let unsigned = |error: &dyn std::error::Error| format!("cannot sign the request: {error}");
+    let identity = credentials.into();
+    let parameters = SigningParams::builder()
+        .identity(&identity)
+        .region(region)
+        .name(SERVICE)
+        .time(SystemTime::now())
+        .settings(SigningSettings::default())
+        .build()
+        .map_err(|error| unsigned(&error))?;
+    let signed =
+        SignableRequest::new("POST", url.as_str(), HEADERS.into_iter(), SignableBody::Bytes(body.as_bytes()))
+            .and_then(|request| sign(request, &parameters.into()))
+            .map_err(|error| unsigned(&error))?;
+    let mut headers: Vec<_> =
+        HEADERS.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
+    headers.extend(signed.output().headers().map(|(name, value)| (name.to_owned(), value.to_owned())));
+    Ok(headers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_arn_decides_the_region_and_so_the_endpoint() {
+        let settings = AwsSettings { region: Some("eu-west-1".to_owned()), endpoint: None };
+        let endpoint = |id| region(&settings, &|_| None, id).map(|region| usual_endpoint(SERVICE, &region));
+        assert_eq!(endpoint("db").unwrap(), "https://secretsmanager.eu-west-1.amazonaws.com");
+        let arn = "arn:aws-cn:secretsmanager:cn-north-1:1:secret:db";
+        assert_eq!(endpoint(arn).unwrap(), "https://secretsmanager.cn-north-1.amazonaws.com.cn");
+        assert!(endpoint("arn:aws:secretsmanager:example.org/:1:secret:db").is_err());
+    }
+}
