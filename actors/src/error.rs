@@ -129,6 +129,18 @@ pub(crate) enum GateError {
         "no connection to {target} came free within {waited:?} (pool.wait_timeout): all {max_open} are in use (pool.max_open)"
     )]
     PoolFull { target: Arc<str>, max_open: usize, waited: Duration },
+    #[error(
+        "cluster group {group:?} runs all the queries that it may (max_running_queries), and its queue of {limit} is full ({key})"
+    )]
+    QueueFull { group: String, key: &'static str, limit: usize },
+    #[error(
+        "cluster group {group:?} runs all the queries that it may (max_running_queries), and no slot came free within {waited:?} (capacity_wait_timeout_secs)"
+    )]
+    NoSlot { group: String, waited: Duration },
+    #[error(
+        "the statement is routed to cluster group {to:?}, but this session keeps {what} in group {from:?}; open a new connection for it"
+    )]
+    PinnedElsewhere { from: String, to: String, what: &'static str },
     #[error("the limit of {limit} {what} is reached ({key})")]
     TooMany { what: &'static str, key: &'static str, limit: usize },
     #[error("the gateway is shutting down, and the time to finish ran out (shutdown_timeout)")]
@@ -174,6 +186,8 @@ impl GateError {
             Self::OutcomeUnknown { .. } | Self::EndedMidWrite(_) => code::UNKNOWN_STATUS_OF_INSERT,
             Self::StateLost { .. } => code::SESSION_NOT_FOUND,
             Self::PoolFull { .. } | Self::TooMany { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
+            Self::QueueFull { .. } | Self::NoSlot { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
+            Self::PinnedElsewhere { .. } => code::NOT_IMPLEMENTED,
             Self::ShuttingDown | Self::Dismissed => code::ABORTED,
             Self::Killed => code::QUERY_WAS_CANCELLED,
             Self::Paused { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
@@ -186,6 +200,8 @@ impl GateError {
             Self::Killed | Self::Dismissed | Self::Paused { .. } => Fault::Gateway,
             Self::Server(exception) if !is_unreachable(exception) => Fault::Client,
             Self::EndedMidWrite(cause) => cause.fault(),
+            Self::QueueFull { .. } | Self::NoSlot { .. } => Fault::Gateway,
+            Self::PinnedElsewhere { .. } => Fault::Client,
             Self::Protocol(_)
             | Self::Unsupported(_)
             | Self::Unwalkable(_)

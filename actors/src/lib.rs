@@ -8,6 +8,7 @@ mod chore;
 mod cluster;
 mod dispatch;
 mod error;
+mod groups;
 mod history;
 mod listener;
 mod metrics;

@@ -1,5 +1,7 @@
 //! The node's Prometheus metrics. Labels used on the data path are resolved once, here.
 
+mod queue;
+
 use std::io;
 
 use housegate_proto::{ClientPacket, ServerPacket};
@@ -8,6 +10,7 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
 };
 
+pub(crate) use self::queue::{GroupQueueMetrics, QueueMetrics};
 use crate::error::GateError;
 
 const QUERY_SECONDS_BUCKETS: [f64; 12] =
@@ -28,6 +31,8 @@ pub(crate) struct PoolMetrics {
     pub waiting: IntGaugeVec,
     pub healthy: IntGaugeVec,
     pub writable: IntGaugeVec,
+    pub running: IntGaugeVec,
+    pub max_running: IntGaugeVec,
     pub leases: IntCounterVec,
     pub dials: IntCounterVec,
     pub wait_seconds: Histogram,
@@ -88,6 +93,7 @@ pub(crate) struct Metrics {
     pub admin: AdminMetrics,
     pub actors: ActorMetrics,
     pub pool: PoolMetrics,
+    pub queue: QueueMetrics,
 }
 
 impl Metrics {
@@ -164,6 +170,7 @@ impl Metrics {
                 restarts: own.counters("actor_restarts_total", "Actors started again.", &["kind"])?,
             },
             pool: PoolMetrics::new(&own)?,
+            queue: QueueMetrics::new(&own)?,
         })
     }
 
@@ -202,6 +209,12 @@ impl PoolMetrics {
             waiting: own.gauges("pool_waiting", "Queries that wait for a connection.", &replica)?,
             healthy: own.gauges("replica_healthy", "1 while a replica passes its probes.", &replica)?,
             writable: own.gauges("replica_writable", "0 while a replica is read-only or lags.", &replica)?,
+            running: own.gauges("replica_running_queries", "Queries that hold a slot.", &replica)?,
+            max_running: own.gauges(
+                "replica_max_running_queries",
+                "Slots, where they are limited.",
+                &replica,
+            )?,
             leases: own.counters(
                 "pool_leases_total",
                 "Connections lent for a login or a query.",

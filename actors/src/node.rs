@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use actix::{Addr, Arbiter, ArbiterHandle, System};
 use arc_swap::ArcSwap;
+use futures_util::future::join_all;
 use housegate_membership::{LocalNode, NetworkStateSource, NetworkStateStore, PlacementView};
 use housegate_policy::{Limiter, Signer, Throttle, Usage};
 use prometheus::Registry;
@@ -27,11 +28,11 @@ use crate::listener::{ClosePort, Listener, Port};
 use crate::metrics::Metrics;
 use crate::peer::{CloseCalls, ClusterTrust, InternalPort, PeerLinks};
 use crate::pipeline::Legs;
-use crate::pool::{Pool, ProbeNow, ReplicaStatus, ShardPool};
+use crate::pool::{ProbeNow, ReplicaStatus};
 use crate::registry::{Broadcast, SessionRegistry, SessionTable};
 use crate::rules::Rules;
 use crate::session::Order;
-use crate::settings::HostPort;
+use crate::settings::{GroupSettings, HostPort};
 use crate::shared::{Phase, Shared, Sidecar};
 use crate::supervision::{BudgetSpent, Supervisor};
 
@@ -80,7 +81,6 @@ pub struct Node {
     thread: parking_lot::Mutex<Option<JoinHandle<()>>>,
     arbiters: Arc<[ArbiterHandle]>,
     registry: Addr<SessionRegistry>,
-    pool: Addr<ShardPool>,
     /// Waits here until the replicas have been probed.
     gossip: parking_lot::Mutex<Option<GossipParts>>,
     membership: OnceLock<Addr<Membership>>,
@@ -96,11 +96,9 @@ impl Node {
         let metrics = Metrics::new(registry).map_err(io::Error::other)?;
         let (thread, system, arbiters) = start_threads().await?;
         let supervisor = Supervisor::new(system.arbiter().clone(), metrics.actors.clone());
-        let pool = Pool::new(metrics.pool.clone());
-        pool.configure(rules.group.as_ref());
         let local = LocalNode {
             indexer_id: (parts.indexer_id)(),
-            has_clickhouse: pool.has_replicas(),
+            has_clickhouse: !rules.groups.is_empty(),
             own_addresses: parts.own_addresses,
         };
         let shared = Arc::new(Shared {
@@ -113,7 +111,7 @@ impl Node {
             sessions: SessionTable::new(metrics.active_connections.clone()),
             metrics,
             supervisor: Arc::clone(&supervisor),
-            pool,
+            groups: Default::default(),
             cluster: Cluster::new(
                 parts.indexer_id,
                 local,
@@ -134,6 +132,8 @@ impl Node {
             throttle: Throttle::new(registry),
         });
 
+        shared.configure_groups(&shared.rules().groups);
+
         let mut chores = Vec::new();
         if let Some(limiter) = shared.limiter.clone() {
             chores
@@ -147,7 +147,6 @@ impl Node {
         }
         Ok(Self {
             registry: shared.keep(SessionRegistry::new),
-            pool: shared.keep(ShardPool::new),
             _network_state: parts
                 .network_state
                 .map(|source| shared.keep(|shared| NetworkState::new(shared, source))),
@@ -165,7 +164,28 @@ impl Node {
     /// Returns once every replica has been probed, which [`Self::open`] should follow.
     pub async fn probe(&self) {
         // A pool that restarts meanwhile probes again by itself.
-        let _ = self.pool.send(ProbeNow).await;
+        join_all(self.shared.groups.actors(None).iter().map(|pool| pool.send(ProbeNow))).await;
+    }
+
+    /// Adds a group that serves only callers who name it, or changes one added earlier. Reloads leave it
+    /// alone. False if the config has a group of that name.
+    pub fn add_group(&self, settings: GroupSettings) -> bool {
+        let name = settings.name().to_owned();
+        let is_added = self.shared.add_group(settings);
+        if is_added {
+            self.probe_soon(Some(&name));
+        }
+        is_added
+    }
+
+    /// Removes a group that [`Self::add_group`] added. Its running queries finish.
+    pub fn remove_group(&self, name: &str) {
+        self.shared.remove_group(name);
+    }
+
+    /// Has one group, or each, probed under the current rules.
+    fn probe_soon(&self, group: Option<&str>) {
+        self.shared.groups.actors(group).iter().for_each(|pool| pool.do_send(ProbeNow));
     }
 
     /// Joins the cluster, and then accepts clients. Until then they wait in the backlog.
@@ -208,7 +228,7 @@ impl Node {
 
     /// Puts new rules in force. Running queries finish under the old ones.
     pub fn reload(&self, rules: Rules) {
-        self.shared.pool.configure(rules.group.as_ref());
+        self.shared.configure_groups(&rules.groups);
         if let Some(limiter) = &self.shared.limiter {
             limiter.reconfigure(&rules.concurrency);
         }
@@ -217,7 +237,7 @@ impl Node {
             verifier.succeed(former);
         }
         self.shared.rules.store(Arc::new(rules));
-        self.pool.do_send(ProbeNow);
+        self.probe_soon(None);
         self.registry.do_send(Broadcast(Order::Reconsider));
         self.advertise();
     }
@@ -258,7 +278,7 @@ impl Node {
             self.registry.do_send(Broadcast(Order::Close));
             let _ = timeout(CLOSING_TIME, self.shared.sessions.until_empty()).await;
         }
-        let _ = timeout(CLOSING_TIME, self.shared.pool.kills.closed()).await;
+        let _ = timeout(CLOSING_TIME, self.shared.groups.kills.closed()).await;
         let flushing = async {
             if let Some(limiter) = &self.shared.limiter {
                 limiter.flush().await;
@@ -288,7 +308,7 @@ impl Node {
     }
 
     fn advertise(&self) {
-        self.shared.cluster.refresh_local(self.shared.pool.has_replicas());
+        self.shared.cluster.refresh_local(self.shared.groups.has_replicas());
         if let Some(membership) = self.membership.get() {
             membership.do_send(Advertise);
         }
@@ -311,7 +331,7 @@ impl Node {
     }
 
     pub fn replicas(&self) -> Vec<ReplicaStatus> {
-        self.shared.pool.status()
+        self.shared.groups.all().iter().flat_map(|group| group.pool.status()).collect()
     }
 
     pub fn network_state(&self) -> Option<NetworkStateStatus> {
@@ -332,7 +352,7 @@ impl Node {
 
     /// Brings the gauges up to date. Call it before gathering metrics.
     pub fn refresh_gauges(&self) {
-        self.shared.pool.refresh_gauges();
+        self.shared.metrics.pool.refresh_gauges(&self.replicas());
         self.refresh_admin_gauges();
         let staleness = self.network_state().map_or(0.0, |status| status.staleness_seconds);
         self.shared.metrics.network_state_staleness.set(staleness);

@@ -13,17 +13,17 @@ use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings}
 pub struct Rules {
     pub session: SessionSettings,
     pub log: QueryLogSettings,
-    /// Absent on a router-only node and on a sidecar.
-    pub group: Option<GroupSettings>,
+    /// In the order of the config. A router-only node and a sidecar have none.
+    pub groups: Vec<Arc<GroupSettings>>,
     pub tls: TlsLegs,
     pub networks: NetworkRules,
     /// Present when queries must be signed.
     pub authenticator: Option<Authenticator>,
     /// Present when there is an identity provider, be it `none`.
     pub logins: Option<LoginRules>,
-    /// The login of probes, discovery and trusted peers.
+    /// The login of probes, discovery and trusted peers, on replicas that have none of their own.
     pub service_login: Option<Arc<dyn CredentialProvider>>,
-    /// The service login also stands in for clients' own.
+    /// A service login stands in for every client's own, and not only for those that a provider verified.
     pub replace_logins: bool,
     /// Verifies peer tokens signed by the relay key or by one of `auth.peer_addresses`.
     pub relay_verifier: PeerVerifier,

@@ -11,11 +11,11 @@ use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
 use crate::cluster::Cluster;
+use crate::groups::Groups;
 use crate::history::History;
 use crate::metrics::Metrics;
 use crate::peer::{AdminDesk, ClusterTrust, InternalPort, PeerLinks};
 use crate::pipeline::Legs;
-use crate::pool::Pool;
 use crate::registry::SessionTable;
 use crate::rules::Rules;
 use crate::settings::HostPort;
@@ -53,7 +53,7 @@ pub(crate) struct Shared {
     pub metrics: Metrics,
     pub supervisor: Arc<Supervisor>,
     pub sessions: Arc<SessionTable>,
-    pub pool: Pool,
+    pub groups: Groups,
     pub cluster: Cluster,
     /// Rung when a statement may have created or dropped a database.
     pub databases_changed: Notify,
@@ -90,7 +90,7 @@ impl Shared {
 
     /// A router-only node with no relay key passes its clients' own Hello to peers that do not gossip.
     pub fn dials_as_client(&self) -> bool {
-        self.signer.is_none() && !self.pool.has_replicas()
+        self.signer.is_none() && !self.groups.has_replicas()
     }
 
     pub fn phase(&self) -> Phase {

@@ -27,7 +27,7 @@ struct Listing {
 
 #[derive(Default)]
 pub(super) struct Discovery {
-    listings: HashMap<u64, Listing>,
+    listings: HashMap<Arc<str>, Listing>,
     /// The rules under which the connections were opened.
     rules: Option<Arc<Rules>>,
     is_failing: bool,
@@ -42,20 +42,20 @@ impl Discovery {
         if reloaded {
             self.listings.clear();
         }
-        let Some(group) = &rules.group else { return reloaded.then(DatabaseNames::default) };
-        let members = shared.pool.members();
+        let servers = shared.groups.servers();
+        if servers.is_empty() {
+            return reloaded.then(DatabaseNames::default);
+        }
         // Waiting for a silent replica would hold up the news from the others.
-        let any_healthy = members.iter().any(|member| member.replica.is_healthy());
-        let replicas = members
-            .iter()
-            .map(|member| &member.replica)
-            .filter(|replica| replica.is_healthy() || !any_healthy);
+        let any_healthy = servers.iter().any(|(_, replica)| replica.is_healthy());
+        let servers = servers.iter().filter(|(_, replica)| replica.is_healthy() || !any_healthy);
 
         let mut before = std::mem::take(&mut self.listings);
         let answered_before = before.len();
-        let asking = replicas.map(|replica| {
-            let listing = ask(replica, before.remove(&replica.id), &rules, group.health_check.timeout);
-            async { (replica.id, within(group.health_check.timeout, "health_check.timeout", listing).await) }
+        let asking = servers.map(|(group, replica)| {
+            let limit = group.settings.health_check.timeout;
+            let listing = ask(replica, before.remove(&replica.name), &rules, limit);
+            async move { (Arc::clone(&replica.name), within(limit, "health_check.timeout", listing).await) }
         });
         let (mut changed, mut failure) = (false, None);
         for (replica, answer) in join_all(asking).await {
@@ -86,7 +86,7 @@ async fn ask(
     let mut listing = match listing {
         Some(listing) => listing,
         None => {
-            let inspector = Inspector::open(&replica.endpoint, rules, budget).await?;
+            let inspector = Inspector::open(replica, rules, budget).await?;
             Listing { inspector, digest: Vec::new(), names: Vec::new() }
         }
     };

@@ -118,10 +118,10 @@ async fn take_part(
         internal_host: parts.internal.host.clone(),
         internal_port: parts.internal.port,
         revision: shared
-            .pool
+            .groups
             .lowest_revision()
             .map(|revision| revision.0.min(shared.rules().session.max_revision)),
-        has_clickhouse: shared.pool.has_replicas(),
+        has_clickhouse: shared.groups.has_replicas(),
         draining: shared.is_draining(),
         databases: Arc::clone(databases),
     };

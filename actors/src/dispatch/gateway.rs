@@ -69,8 +69,13 @@ impl Dispatcher {
                 Ok(Dialled::Connected(connection)) => {
                     let peer = if let Target::Peer(peer) = target { Some(peer) } else { None };
                     let hop = Hop { name, peer, upstream: UpstreamHandle::start(&errand.shared.supervisor) };
-                    let mut lease =
-                        Lease { connection, holder: Holder::Gateway(hop), is_reused: false, is_visit: false };
+                    let mut lease = Lease {
+                        connection,
+                        holder: Holder::Gateway(hop),
+                        is_reused: false,
+                        is_visit: false,
+                        slot: None,
+                    };
                     self.prepare(errand, &mut lease).await.map(|()| lease)
                 }
                 Ok(Dialled::Redirected(node)) => {
@@ -272,6 +277,6 @@ async fn open(
         return within(limit, "dial_timeout", opening).await;
     }
     let wait =
-        rules.group.as_ref().map_or(PoolSettings::default().wait_timeout, |group| group.pool.wait_timeout);
+        rules.groups.first().map_or(PoolSettings::default().wait_timeout, |group| group.pool.wait_timeout);
     within(limit + wait, "dial_timeout plus pool.wait_timeout", opening).await
 }

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::{Errand, Tried};
 use crate::error::{GateError, code, is_interrupted_read};
+use crate::groups::Slot;
 use crate::net::within;
 use crate::pipeline::Destination;
 use crate::pool::{Owner, Pooled};
@@ -56,7 +57,7 @@ impl Holder {
         let Some(connection) = upstream.borrow(&errand.shared.supervisor).await else {
             return Err(format!("{} closed it", self.name()));
         };
-        let mut lease = Lease { connection, holder: self, is_reused: true, is_visit: false };
+        let mut lease = Lease { connection, holder: self, is_reused: true, is_visit: false, slot: None };
         lease.check(errand).await?;
         Ok(lease)
     }
@@ -76,6 +77,8 @@ pub(crate) struct Lease {
     pub(super) is_reused: bool,
     /// It serves one statement away from the session's database.
     pub(super) is_visit: bool,
+    /// Counts the query towards its replica's `max_running_queries`.
+    pub(super) slot: Option<Slot>,
 }
 
 impl Lease {
@@ -113,7 +116,13 @@ impl Lease {
     ) -> Option<&'static str> {
         match &self.holder {
             Holder::Replica(Pooled { replica, .. }) => {
-                (can_move && !replica.is_healthy() && shared.pool.has_healthy_replica_besides(replica))
+                let has_other = || {
+                    shared
+                        .groups
+                        .get(&replica.group)
+                        .is_some_and(|group| group.pool.has_healthy_replica_besides(replica))
+                };
+                (can_move && !replica.is_healthy() && has_other())
                     .then_some("it fell silent and fails its health probes")
             }
             Holder::Gateway(hop) => {

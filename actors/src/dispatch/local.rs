@@ -8,9 +8,22 @@ use housegate_sql::Statement;
 use super::lease::{Holder, Lease};
 use super::{Dispatcher, Errand, Tried};
 use crate::error::{GateError, code};
-use crate::pool::{Replica, Wanted};
+use crate::groups::{Choice, Slot, Wish};
+use crate::pool::{Affinity, Interface, Pool, Replica, Wanted};
 use crate::settings::GroupSettings;
 use crate::upstream::Login;
+
+impl Errand<'_> {
+    fn wish<'a>(&self, choice: Choice<'a>, tried: &'a [u64]) -> Wish<'a> {
+        Wish {
+            choice,
+            interface: Interface::Native,
+            write: !self.is_repeatable(),
+            tried,
+            is_urgent: self.is_urgent,
+        }
+    }
+}
 
 impl Dispatcher {
     pub(super) async fn lease_replica(
@@ -18,42 +31,66 @@ impl Dispatcher {
         errand: &Errand<'_>,
         tried: &mut Tried,
     ) -> Result<Lease, GateError> {
-        let no_replica = || {
-            let lack =
-                if errand.shared.pool.has_replicas() { "enabled replica" } else { "ClickHouse of its own" };
-            GateError::NoNode(format!("node {} has no {lack}", errand.shared.node_id))
-        };
-        let group = errand.rules.group.as_ref().ok_or_else(no_replica)?;
-        errand.shared.pool.pause.pass(&group.pool).await?;
-        let (strategy, write) = (group.routing.strategy, !errand.is_repeatable());
+        let node = &errand.shared.node_id;
+        let group = (errand.group)
+            .ok_or_else(|| GateError::NoNode(format!("node {node} has no ClickHouse of its own")))?;
         // A replica that lost a query gets another chance, but only when the others have had theirs.
         let mut lost_on = tried.replicas.len();
         let mut failure = None;
         loop {
-            let Some(replica) =
-                errand.shared.pool.choose(strategy, &mut self.affinity, write, &tried.replicas)
-            else {
+            let wish = errand.wish(Choice::Balanced(self.affinity(&group.pool)), &tried.replicas);
+            let Some(slot) = group.take_slot(wish).await? else {
                 if lost_on == 0 {
-                    return Err(failure.unwrap_or_else(no_replica));
+                    return Err(failure.unwrap_or_else(|| group.lacks_members(node)));
                 }
                 tried.replicas.drain(..std::mem::take(&mut lost_on));
                 continue;
             };
-            let login = self.login(errand, None);
-            let mut outcome = self.lease_on(errand, group, &replica, &login).await;
+            let (replica, settings) = (&slot.replica, &*group.settings);
+            let login = self.login(errand, replica, None);
+            let mut outcome = self.lease_on(errand, settings, replica, &login).await;
             // The session's database was dropped under it. CREATE DATABASE must work all the same.
             if matches!(errand.statement, Some(Statement::Ddl { changes_databases: true }))
                 && outcome.as_ref().is_err_and(|error| error.code() == code::UNKNOWN_DATABASE)
             {
-                let login = self.login(errand, Some(""));
-                outcome = Box::pin(self.lease_on(errand, group, &replica, &login)).await;
+                let login = self.login(errand, replica, Some(""));
+                outcome = Box::pin(self.lease_on(errand, settings, replica, &login)).await;
             }
             match outcome {
                 Err(error) if error.is_safe_to_retry() => failure = Some(error),
-                outcome => return outcome,
+                outcome => return outcome.map(|lease| Lease { slot: Some(slot), ..lease }),
             }
             tried.replicas.push(replica.id);
         }
+    }
+
+    /// A slot on the replica that the session is pinned to. A gateway that it is pinned to takes one itself.
+    pub(super) async fn slot_for_pinned(
+        &self,
+        errand: &Errand<'_>,
+        what: &'static str,
+    ) -> Result<Option<Slot>, GateError> {
+        let (Some(Holder::Replica(pooled)), Some(group)) = (&self.held, errand.group) else {
+            return Ok(None);
+        };
+        let replica = &pooled.replica;
+        if replica.group != group.name() {
+            return Err(GateError::PinnedElsewhere {
+                from: replica.group.clone(),
+                to: group.name().to_owned(),
+                what,
+            });
+        }
+        group.take_slot(errand.wish(Choice::Only(replica), &[])).await
+    }
+
+    fn affinity(&mut self, pool: &Arc<Pool>) -> &mut Affinity {
+        let index =
+            self.affinities.iter().position(|(known, _)| Arc::ptr_eq(known, pool)).unwrap_or_else(|| {
+                self.affinities.push((Arc::clone(pool), Affinity::default()));
+                self.affinities.len() - 1
+            });
+        &mut self.affinities[index].1
     }
 
     async fn lease_on(
@@ -67,7 +104,8 @@ impl Dispatcher {
         loop {
             let (pooled, connection, is_reused) =
                 replica.lease(errand.shared, errand.rules, group, &wanted).await?;
-            let mut lease = Lease { connection, holder: Holder::Replica(pooled), is_reused, is_visit: false };
+            let mut lease =
+                Lease { connection, holder: Holder::Replica(pooled), is_reused, is_visit: false, slot: None };
             if !is_reused {
                 Box::pin(self.prepare(errand, &mut lease)).await?;
             }
@@ -80,32 +118,30 @@ impl Dispatcher {
     }
 
     /// The login that ClickHouse sees: the client's own, or the service login in its place.
-    fn login(&mut self, errand: &Errand<'_>, database: Option<&str>) -> Arc<Login> {
-        let stands_in = errand.rules.replace_logins || errand.caller.needs_service_login;
-        let service =
-            errand.rules.service_login.as_ref().filter(|_| stands_in).map(|provider| provider.credentials());
-        let (user, password) = match &service {
-            Some(login) => (&login.username, login.password.expose().as_bytes()),
-            None => (&self.hello.user, self.hello.password.as_slice()),
-        };
+    fn login(&mut self, errand: &Errand<'_>, replica: &Replica, database: Option<&str>) -> Arc<Login> {
+        let access = replica.access(errand.rules, errand.caller);
+        let (user, password) = access.login(errand.caller);
         let tenancy = errand.caller.tenancy(errand.rules).filter(|tenancy| !tenancy.keeps_names());
         let physical = tenancy.map(|tenancy| tenancy.settings.physical_database.as_str());
         let database = physical.or(database).or(errand.anchor).unwrap_or_else(|| self.database(errand));
+        let database =
+            access.database().filter(|_| database.is_empty() && errand.anchor.is_none()).unwrap_or(database);
         if let Some(login) = self.login.as_ref().filter(|login| {
             let hello = &login.hello;
             hello.database == database
-                && hello.user == *user
+                && hello.user == user
+                && login.role.as_deref() == access.role()
                 && hello.password == password
                 && hello.revision == self.hello.revision
         }) {
             return Arc::clone(login);
         }
         let hello = ClientHello {
-            user: user.clone(),
+            user: user.to_owned(),
             password: password.to_vec(),
             database: database.to_owned(),
             ..self.hello.clone()
         };
-        Arc::clone(self.login.insert(Arc::new(Login::new(hello))))
+        Arc::clone(self.login.insert(Arc::new(Login::new(hello, access.role().map(str::to_owned)))))
     }
 }

@@ -19,8 +19,9 @@ use self::lease::Holder;
 pub(crate) use self::lease::Lease;
 use self::state::SessionState;
 use crate::error::{GateError, code};
+use crate::groups::Group;
 use crate::pipeline::{Caller, Destination, Ending};
-use crate::pool::Affinity;
+use crate::pool::{Affinity, Pool};
 use crate::relay::Reuse;
 use crate::rules::Rules;
 use crate::shared::Shared;
@@ -32,6 +33,10 @@ pub(crate) struct Errand<'a> {
     pub rules: &'a Rules,
     pub caller: &'a Caller,
     pub destination: &'a Destination,
+    /// The group that serves a local destination.
+    pub group: Option<&'a Group>,
+    /// It does not wait for a slot.
+    pub is_urgent: bool,
     /// The database to connect to, when the statement runs away from the session's own.
     pub anchor: Option<&'a str>,
     /// Absent at login, when the revision is still open and only a new connection proves the password.
@@ -75,7 +80,8 @@ pub(crate) struct Dispatcher {
     /// The last login used with ClickHouse, kept for its fingerprint.
     login: Option<Arc<Login>>,
     pub state: SessionState,
-    affinity: Affinity,
+    /// One for each group that the session has been to.
+    affinities: Vec<(Arc<Pool>, Affinity)>,
     /// A connection to another gateway, or a pinned one to ClickHouse.
     held: Option<Holder>,
     pub last_peer: Option<Arc<Peer>>,
@@ -84,7 +90,7 @@ pub(crate) struct Dispatcher {
 impl Dispatcher {
     pub fn new(shared: Arc<Shared>, session: u64, hello: ClientHello) -> Self {
         let state = SessionState::new(session, hello.database.clone());
-        Self { shared, hello, login: None, state, affinity: Affinity::default(), held: None, last_peer: None }
+        Self { shared, hello, login: None, state, affinities: Vec::new(), held: None, last_peer: None }
     }
 
     /// Proves the login upstream, and settles the session's revision.
@@ -134,11 +140,12 @@ impl Dispatcher {
                 _ => GateError::WouldLoseState { database: database.clone(), what },
             });
         }
+        let slot = self.slot_for_pinned(errand, what).await?;
         let resumed = match self.held.take() {
             Some(held) => held.resume(errand).await,
             None => Err("it could not be kept after the last query".to_owned()),
         };
-        resumed.map_err(|cause| {
+        resumed.map(|lease| Lease { slot, ..lease }).map_err(|cause| {
             self.state.unpin();
             GateError::StateLost { what, cause }
         })
@@ -223,7 +230,7 @@ impl Dispatcher {
 impl Drop for Dispatcher {
     fn drop(&mut self) {
         if let Some(owner) = self.state.owner() {
-            self.shared.pool.close_owned_by(owner.session);
+            self.affinities.iter().for_each(|(pool, _)| pool.close_owned_by(owner.session));
         }
     }
 }

@@ -68,7 +68,7 @@ impl Drop for Watch {
     fn drop(&mut self) {
         let Some(orphan) = self.0.take() else { return };
         let Ok(runtime) = Handle::try_current() else { return };
-        let (pending, abandoned) = (orphan.shared.pool.kills.subscribe(), Instant::now());
+        let (pending, abandoned) = (orphan.shared.groups.kills.subscribe(), Instant::now());
         runtime.spawn(async move {
             sleep(HEAD_START).await;
             if let Err(error) = within(PATIENCE, "the time for KILL QUERY", orphan.kill(abandoned)).await {
@@ -87,9 +87,8 @@ impl Orphan {
             ClientHello { database: String::new(), revision: Revision::LATEST, ..self.login.hello.clone() };
         let outcome = self.kill_as(&own, abandoned).await;
         // Anyone may kill their own queries, but not everyone may read `system.processes` to find them.
-        match (&outcome, &self.shared.rules().service_login) {
-            (Err(ConnectionError::Exception(_)), Some(provider)) => {
-                let service = provider.credentials();
+        match (&outcome, self.replica.service_login(&self.shared.rules())) {
+            (Err(ConnectionError::Exception(_)), Some(service)) => {
                 let (user, password) = (service.username.clone(), service.password.expose().into());
                 self.kill_as(&ClientHello { user, password, ..own }, abandoned).await
             }

@@ -24,7 +24,7 @@ impl Dispatcher {
             let mut query = lease.outbound(errand.shared, &recorded)?.into_owned();
             // The client's token has expired by now, and a peer without tickets cannot be told so. We vouch
             // for it only if it was verified: here, or, for a router, by the peer that ran it.
-            let was_verified = errand.rules.authenticator.is_some() || errand.rules.group.is_none();
+            let was_verified = errand.rules.authenticator.is_some() || errand.rules.groups.is_empty();
             if lease.peer().is_some_and(|peer| !peer.gossips)
                 && was_verified
                 && query.setting(TOKEN_SETTING).is_some()

@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::Node;
 use crate::history::{QueryFilter, QueryRecord, TrafficSecond};
 use crate::peer::{AdminAnswer, AdminCall, IncomingCall, ask_peer};
-use crate::pool::{PoolRefusal, ProbeNow, ReplicaStatus};
+use crate::pool::{PoolRefusal, ReplicaStatus};
 use crate::registry::{Broadcast, KillOutcome, ListSessions, SessionFilter, SessionList};
 use crate::session::Order;
 use crate::supervision::ActorStatus;
@@ -78,15 +78,14 @@ impl Node {
     }
 
     pub fn pools(&self) -> Vec<PoolStatus> {
-        let (rules, pool) = (self.shared.rules(), &self.shared.pool);
-        let status = rules.group.iter().map(|group| {
-            let replicas = pool.status();
+        let status = self.shared.groups.all().into_iter().map(|group| {
+            let (pool, replicas) = (&group.pool, group.pool.status());
             PoolStatus {
-                name: group.shard.name.clone(),
+                name: group.name().to_owned(),
                 paused: pool.pause.is_on(),
                 held: pool.pause.held(),
                 leased: replicas.iter().map(|replica| replica.leased).sum(),
-                max_open: group.pool.max_open,
+                max_open: group.settings.pool.max_open,
                 replicas,
             }
         });
@@ -95,18 +94,25 @@ impl Node {
 
     /// While a pool is paused, its logins and queries wait, each up to `pool.wait_timeout`.
     pub fn set_paused(&self, pool: &str, paused: bool) -> Result<(), PoolRefusal> {
-        if self.shared.rules().group.as_ref().is_none_or(|group| group.shard.name != pool) {
-            return Err(PoolRefusal::NoSuchPool);
-        }
-        self.shared.pool.set_paused(paused);
+        self.shared.groups.get(pool).ok_or(PoolRefusal::NoSuchPool)?.pool.set_paused(paused);
         if !paused {
-            self.pool.do_send(ProbeNow);
+            self.probe_soon(Some(pool));
         }
         Ok(())
     }
 
+    /// Switches a server in every group that lists it, or in none.
     pub fn set_replica_enabled(&self, address: &str, enabled: bool) -> Result<(), PoolRefusal> {
-        self.shared.pool.set_enabled(address, enabled)
+        let mut groups = self.shared.groups.all();
+        groups.retain(|group| group.pool.members().iter().any(|member| *member.replica.name == *address));
+        if groups.is_empty() {
+            return Err(PoolRefusal::NoSuchReplica);
+        }
+        if !enabled && !groups.iter().all(|group| group.pool.has_enabled_replica_besides(address)) {
+            return Err(PoolRefusal::LastReplica);
+        }
+        groups.iter().for_each(|group| group.pool.set_enabled(address, enabled));
+        Ok(())
     }
 
     /// The admin requests that peers pass on. Until this is called they are refused.

@@ -80,7 +80,7 @@ impl Handler<Rebind> for InternalPort {
         match view.place(&request.database) {
             Placement::Local => {}
             // It may have been created a moment ago; ClickHouse will say.
-            Placement::Unknown if view.network().is_none() && self.shared.pool.has_replicas() => {}
+            Placement::Unknown if view.network().is_none() && self.shared.groups.has_replicas() => {}
             Placement::Peers([owner, ..]) => return MessageResult(Outcome::Redirect(owner.id.clone())),
             _ => return refuse(Refusal::NotMine),
         }

@@ -22,18 +22,18 @@ pub(super) struct Backstage {
 impl Backstage {
     /// Connects to every healthy replica, since tables need not be replicated; without one, to any.
     pub async fn on_each_replica(shared: &Shared, rules: &Rules) -> Result<Vec<Self>, GateError> {
-        let members = shared.pool.members();
-        let any_healthy = members.iter().any(|member| member.replica.is_healthy());
+        let servers = shared.groups.servers();
+        let any_healthy = servers.iter().any(|(_, replica)| replica.is_healthy());
         let mut connections = Vec::new();
-        for member in members.iter().filter(|member| member.replica.is_healthy() || !any_healthy) {
-            connections.push(Self::open(&member.replica, rules).await?);
+        for (_, replica) in servers.iter().filter(|(_, replica)| replica.is_healthy() || !any_healthy) {
+            connections.push(Self::open(replica, rules).await?);
         }
         Ok(connections)
     }
 
     async fn open(replica: &Replica, rules: &Rules) -> Result<Self, GateError> {
         let (limit, name) = (rules.session.dial_timeout, Arc::clone(&replica.name));
-        match within(limit, "dial_timeout", Inspector::open(&replica.endpoint, rules, limit)).await {
+        match within(limit, "dial_timeout", Inspector::open(replica, rules, limit)).await {
             Ok(inspector) => Ok(Self { inspector, name }),
             Err(error) => Err(error.while_preparing("the gateway's own login (upstream_auth)", &name)),
         }

@@ -1,6 +1,6 @@
 //! The stages that every request passes, whichever front door it came by:
 //!
-//! `authenticate → classify → place → admit → rewrite → commit gate → dispatch → account`
+//! `authenticate → classify → place → route → admit → rewrite → commit gate → dispatch → account`
 //!
 //! [`decide`] runs all up to dispatch, which belongs to the front door since that knows its protocol. It
 //! reaches the last stage through [`Decision`]. A stage that is not configured costs one branch.
@@ -15,6 +15,7 @@ mod legs;
 mod place;
 mod reach;
 mod rewritten;
+mod route;
 mod shared_login;
 mod sign_in;
 mod tenancy;
@@ -35,11 +36,13 @@ use classify::classify;
 pub(crate) use legs::{Leg, Legs};
 pub(crate) use place::{Destination, place};
 pub(crate) use rewritten::{Censor, Rewritten};
+pub(crate) use route::route;
 pub use sign_in::LoginRules;
 pub(crate) use sign_in::sign_in;
 pub use tenancy::Tenancy;
 
 use crate::error::GateError;
+use crate::groups::Group;
 use crate::rules::Rules;
 use crate::shared::Shared;
 
@@ -69,6 +72,8 @@ pub(crate) struct Decision {
     pub identity: Identity,
     pub statement: Statement,
     pub destination: Destination,
+    /// The group that runs it, if it stays on this node.
+    pub group: Option<Arc<Group>>,
     /// The database to connect to, when the statement runs away from the session's own.
     pub anchor: Option<String>,
     /// Present if the statement goes to ClickHouse changed, or not at all.
@@ -104,6 +109,7 @@ pub(crate) async fn decide(
     let mut decision = Decision {
         identity,
         statement,
+        group: route(shared, caller, &destination)?,
         destination,
         anchor,
         rewritten: None,
@@ -120,7 +126,8 @@ pub(crate) async fn decide(
         if placed.spans_nodes && caller.tenancy(rules).is_none_or(Tenancy::keeps_names) {
             reach::reach(shared, rules, request, &mut decision)?;
         }
-        let shares_login = rules.replace_logins || rules.has_tenants();
+        let shares_login = rules.has_tenants()
+            || decision.group.as_ref().is_some_and(|group| group.shares_login(rules, caller));
         if shares_login && matches!(decision.destination, Destination::Local) {
             shared_login::keep_apart(rules, request, &mut decision)?;
         }

@@ -108,7 +108,7 @@ pub(crate) fn place(
     let is_final = must_exist && view.network().is_some();
     match last_peer.and_then(|peer| view.peer(&peer.id)).filter(|peer| peer.state != NodeState::Dead) {
         Some(peer) if !is_final => Ok(Destination::Peers(vec![Arc::clone(peer)])),
-        None if !is_final && shared.pool.has_replicas() => Ok(Destination::Local),
+        None if !is_final && shared.groups.has_replicas() => Ok(Destination::Local),
         _ => Err(GateError::UnknownDatabase(database.to_owned())),
     }
 }

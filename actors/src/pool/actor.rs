@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{Actor, AsyncContext, Context, Handler, Message, ResponseFuture, Supervised, WrapFuture};
+use actix::{
+    Actor, ActorContext, AsyncContext, Context, Handler, Message, ResponseFuture, Supervised, WrapFuture,
+};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
 use super::probe::Prober;
-use super::{Member, Replica};
+use super::{Member, Pool, Replica};
 use crate::rules::Rules;
+use crate::settings::GroupSettings;
 use crate::shared::Shared;
 use crate::supervision::child;
 
@@ -17,6 +20,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct ShardPool {
     shared: Arc<Shared>,
+    group: String,
+    pool: Arc<Pool>,
     /// Replacing it ends the probe and look-up loops at their next pause. A probe that was cut short would
     /// leave an error in the server's log.
     term: watch::Sender<()>,
@@ -27,8 +32,8 @@ pub(crate) struct ShardPool {
 child!(ShardPool, "shard_pool");
 
 impl ShardPool {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, term: watch::Sender::new(()), is_restart: false }
+    pub fn new(shared: Arc<Shared>, group: String, pool: Arc<Pool>) -> Self {
+        Self { shared, group, pool, term: watch::Sender::new(()), is_restart: false }
     }
 
     /// Watches each replica by the current rules. The receiver closes once each has been probed.
@@ -36,15 +41,20 @@ impl ShardPool {
         self.term = watch::Sender::new(());
         let (unprobed, all_probed) = mpsc::channel(1);
         let rules = self.shared.rules();
-        for member in self.shared.pool.members().iter() {
+        let Some(group) = self.shared.groups.get(&self.group) else { return all_probed };
+        for member in self.pool.members().iter() {
             let probes = keep_probing(
                 Arc::clone(&member.replica),
                 Arc::clone(&rules),
+                Arc::clone(&group.settings),
                 unprobed.clone(),
                 self.term.subscribe(),
             );
-            let look_ups =
-                keep_resolving(Arc::clone(&member.replica), Arc::clone(&rules), self.term.subscribe());
+            let look_ups = keep_resolving(
+                Arc::clone(&member.replica),
+                Arc::clone(&group.settings),
+                self.term.subscribe(),
+            );
             ctx.spawn(probes.into_actor(self));
             ctx.spawn(look_ups.into_actor(self));
         }
@@ -59,8 +69,12 @@ impl Actor for ShardPool {
         if self.is_restart {
             self.watch_replicas(ctx);
         }
-        ctx.run_interval(SWEEP_INTERVAL, |this, _| {
-            let pool = &this.shared.pool;
+        ctx.run_interval(SWEEP_INTERVAL, |this, ctx| {
+            // Its group has been removed.
+            if !ctx.connected() {
+                return ctx.stop();
+            }
+            let pool = &this.pool;
             for Member { replica, .. } in pool.members().iter() {
                 replica.ledger.sweep(Instant::now());
                 // Its seats may be held by writes that hang, and each free one leads to a dial that fails.
@@ -75,8 +89,8 @@ impl Actor for ShardPool {
 impl Supervised for ShardPool {
     /// Leases that are out stay counted: each returns itself.
     fn restarting(&mut self, _: &mut Context<Self>) {
-        *self = Self { is_restart: true, ..Self::new(Arc::clone(&self.shared)) };
-        for member in self.shared.pool.members().iter() {
+        (self.term, self.is_restart) = (watch::Sender::new(()), true);
+        for member in self.pool.members().iter() {
             member.replica.start_afresh();
         }
     }
@@ -106,20 +120,19 @@ async fn pause(interval: Duration, term: &mut watch::Receiver<()>) -> bool {
 async fn keep_probing(
     replica: Arc<Replica>,
     rules: Arc<Rules>,
+    group: Arc<GroupSettings>,
     unprobed: mpsc::Sender<()>,
     mut term: watch::Receiver<()>,
 ) {
-    let Some(group) = &rules.group else { return };
     let mut prober = Prober::default();
-    prober.probe(&replica, &rules, group).await;
+    prober.probe(&replica, &rules, &group).await;
     drop(unprobed);
     while pause(group.health_check.interval, &mut term).await {
-        prober.probe(&replica, &rules, group).await;
+        prober.probe(&replica, &rules, &group).await;
     }
 }
 
-async fn keep_resolving(replica: Arc<Replica>, rules: Arc<Rules>, mut term: watch::Receiver<()>) {
-    let Some(group) = &rules.group else { return };
+async fn keep_resolving(replica: Arc<Replica>, group: Arc<GroupSettings>, mut term: watch::Receiver<()>) {
     while pause(group.pool.resolve_interval, &mut term).await {
         match replica.endpoint.resolve().await {
             Ok(addresses) => replica.ledger.close_idle(|idle| !addresses.contains(&idle.address)),

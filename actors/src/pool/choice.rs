@@ -69,6 +69,29 @@ impl Pool {
         Some(Arc::clone(refuge))
     }
 
+    /// `best`, and then the replicas outside `tried` that are as fit, in the order in which to try them.
+    pub fn with_alternatives(
+        &self,
+        best: Arc<Replica>,
+        strategy: Strategy,
+        write: bool,
+        tried: &[u64],
+    ) -> Vec<Arc<Replica>> {
+        let members = self.members.load();
+        let fit = fittest(members.iter().filter(|member| !tried.contains(&member.replica.id)), write);
+        let mut replicas: Vec<_> = fit
+            .iter()
+            .map(|member| &member.replica)
+            .filter(|replica| replica.id != best.id)
+            .cloned()
+            .collect();
+        if strategy != Strategy::Failover {
+            replicas.sort_by_cached_key(|replica| replica.running.load(Relaxed));
+        }
+        replicas.insert(0, best);
+        replicas
+    }
+
     /// Gives replicas that were away or unknown at the session's first draw a draw of their own.
     fn settle_home(&self, strategy: Strategy, affinity: &mut Affinity, members: &[Member]) {
         let fit = fittest(members.iter(), false);
@@ -103,6 +126,10 @@ impl Pool {
                 let counts = member.replica.ledger.counts();
                 (counts.leased + counts.pinned + counts.waiting, member.replica.sessions.load(Relaxed))
             }),
+            Strategy::LeastLoaded => members.iter().min_by_key(|member| {
+                (member.replica.running.load(Relaxed), member.replica.sessions.load(Relaxed))
+            }),
+            Strategy::Failover => members.first(),
             Strategy::Weighted => {
                 let total: usize = members.iter().map(|member| member.weight).sum();
                 let mut point = turn % total * stride(total) % total;

@@ -20,8 +20,7 @@ fn group(replicas: &[(u32, bool)]) -> GroupSettings {
             recovery_threshold: 1,
             ..Default::default()
         },
-        pool: Default::default(),
-        routing: Default::default(),
+        ..Default::default()
     }
 }
 

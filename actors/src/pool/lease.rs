@@ -126,6 +126,13 @@ impl Replica {
         };
         self.set_revision(connection.server.revision);
         let defaults = self.ledger.defaults();
+        if let Some(role) = &wanted.login.role {
+            let statement = Query::new(format!("SET ROLE {}", quote_identifier(role)));
+            let taking = within(limit, "dial_timeout", connection.query(statement));
+            taking
+                .await
+                .map_err(|error| error.while_preparing("taking the member's connection.role", &self.name))?;
+        }
         self.apply_defaults(&mut connection, &defaults, limit).await?;
         let now = Instant::now();
         let entry = Entry {

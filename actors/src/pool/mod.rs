@@ -12,12 +12,12 @@ mod pause;
 mod probe;
 mod replica;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
 use housegate_proto::Revision;
-use tokio::sync::watch;
 
 pub(crate) use actor::{ProbeNow, ShardPool};
 pub(crate) use choice::Affinity;
@@ -36,6 +36,16 @@ pub(crate) struct Member {
     pub replica: Arc<Replica>,
     weight: usize,
     is_backup: bool,
+    has_native: bool,
+    has_http: bool,
+}
+
+/// The two ways into a ClickHouse server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Interface {
+    Native,
+    #[allow(dead_code)]
+    Http,
 }
 
 pub(crate) struct Pool {
@@ -43,8 +53,6 @@ pub(crate) struct Pool {
     /// Counts draws, for the strategies that take turns.
     turn: AtomicUsize,
     next_replica_id: AtomicU64,
-    /// Has a receiver for each abandoned query that is yet to be killed.
-    pub kills: watch::Sender<()>,
     metrics: PoolMetrics,
     pub pause: pause::Pause,
 }
@@ -55,7 +63,6 @@ impl Pool {
             members: ArcSwap::default(),
             turn: AtomicUsize::new(0),
             next_replica_id: AtomicU64::new(0),
-            kills: watch::Sender::new(()),
             metrics,
             pause: Default::default(),
         }
@@ -66,13 +73,21 @@ impl Pool {
     pub fn configure(&self, group: Option<&GroupSettings>) {
         let before = self.members.load_full();
         let member = |group: &GroupSettings, listed: &ReplicaSettings| {
-            let kept = before.iter().map(|member| &member.replica).find(|replica| replica.is(group, listed));
+            let kept = before.iter().map(|member| &member.replica).find(|replica| {
+                replica.is(group, listed) && replica.member().cluster == listed.member.cluster
+            });
             let replica = kept.cloned().unwrap_or_else(|| {
                 let id = self.next_replica_id.fetch_add(1, Ordering::Relaxed);
                 Arc::new(Replica::new(id, group, listed, &self.metrics))
             });
-            replica.configure(group);
-            Member { replica, weight: listed.weight.max(1) as usize, is_backup: listed.is_backup }
+            replica.configure(group, listed);
+            Member {
+                replica,
+                weight: listed.weight.max(1) as usize,
+                is_backup: listed.is_backup,
+                has_native: listed.port != 0,
+                has_http: listed.http_port.is_some() || listed.http_url.is_some(),
+            }
         };
         let members: Vec<_> = group
             .into_iter()
@@ -84,6 +99,9 @@ impl Pool {
         for Member { replica, .. } in before.iter() {
             if !members.iter().any(|member| member.replica.id == replica.id) {
                 replica.ledger.retire();
+                if members.iter().all(|member| member.replica.name != replica.name) {
+                    self.metrics.forget(&replica.group, &replica.name);
+                }
             }
         }
     }
@@ -92,8 +110,17 @@ impl Pool {
         self.members.load_full()
     }
 
-    pub fn has_replicas(&self) -> bool {
-        !self.members.load().is_empty()
+    /// `tried`, and the members that lack `interface`. `None` if all of them lack it.
+    pub fn unfit_for<'a>(&self, interface: Interface, tried: &'a [u64]) -> Option<Cow<'a, [u64]>> {
+        let (members, mut unfit) = (self.members.load(), Cow::Borrowed(tried));
+        let lacks_it = |member: &&Member| match interface {
+            Interface::Native => !member.has_native,
+            Interface::Http => !member.has_http,
+        };
+        for member in members.iter().filter(lacks_it) {
+            unfit.to_mut().push(member.replica.id);
+        }
+        (members.is_empty() || unfit.len() - tried.len() < members.len()).then_some(unfit)
     }
 
     /// The lowest revision that any replica was seen to speak.
@@ -122,15 +149,24 @@ impl Pool {
     pub fn status(&self) -> Vec<ReplicaStatus> {
         self.members.load().iter().map(|member| member.replica.status()).collect()
     }
+}
+
+impl PoolMetrics {
+    /// Drops the counters of a replica that has gone.
+    fn forget(&self, group: &str, replica: &str) {
+        for counters in [&self.leases, &self.dials] {
+            let _ = counters.remove_label_values(&[group, replica]);
+        }
+    }
 
     /// Brings the gauges up to date; they are not touched on the data path.
-    pub fn refresh_gauges(&self) {
-        let PoolMetrics { connections, waiting, healthy, writable, .. } = &self.metrics;
-        for gauges in [connections, waiting, healthy, writable] {
+    pub fn refresh_gauges(&self, replicas: &[ReplicaStatus]) {
+        let Self { connections, waiting, healthy, writable, running, max_running, .. } = self;
+        for gauges in [connections, waiting, healthy, writable, running, max_running] {
             gauges.reset();
         }
         let gauge = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
-        for status in self.status() {
+        for status in replicas {
             let (group, replica) = (status.group.as_str(), status.address.as_str());
             for (state, count) in
                 [("idle", status.idle), ("leased", status.leased), ("pinned", status.pinned)]
@@ -138,6 +174,10 @@ impl Pool {
                 connections.with_label_values(&[group, replica, state]).set(gauge(count));
             }
             waiting.with_label_values(&[group, replica]).set(gauge(status.waiting));
+            running.with_label_values(&[group, replica]).set(gauge(status.running_queries));
+            if let Some(limit) = status.max_running_queries {
+                max_running.with_label_values(&[group, replica]).set(limit.into());
+            }
             healthy.with_label_values(&[group, replica]).set(status.healthy.into());
             writable.with_label_values(&[group, replica]).set(status.writable.into());
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::Pool;
+use super::{Member, Pool};
 use crate::error::GateError;
 use crate::settings::PoolSettings;
 
@@ -72,20 +72,19 @@ impl Pool {
         self.pause.is_on.send_replace(paused);
     }
 
+    pub fn has_enabled_replica_besides(&self, address: &str) -> bool {
+        self.members().iter().any(|member| *member.replica.name != *address && member.replica.is_enabled())
+    }
+
     /// A disabled replica finishes its queries and keeps its pinned sessions, and gets nothing new.
-    pub fn set_enabled(&self, address: &str, enabled: bool) -> Result<(), PoolRefusal> {
-        let members = self.members();
-        let (named, others): (Vec<_>, Vec<_>) =
-            members.iter().map(|member| &member.replica).partition(|replica| *replica.name == *address);
-        let replica = named.first().ok_or(PoolRefusal::NoSuchReplica)?;
-        if !enabled && !others.iter().any(|other| other.is_enabled()) {
-            return Err(PoolRefusal::LastReplica);
+    pub fn set_enabled(&self, address: &str, enabled: bool) {
+        for Member { replica, .. } in self.members().iter().filter(|member| *member.replica.name == *address)
+        {
+            replica.enabled.store(enabled, Relaxed);
+            if !enabled {
+                replica.ledger.close_idle(|_| true);
+                replica.ledger.dismiss_waiters();
+            }
         }
-        replica.enabled.store(enabled, Relaxed);
-        if !enabled {
-            replica.ledger.close_idle(|_| true);
-            replica.ledger.dismiss_waiters();
-        }
-        Ok(())
     }
 }

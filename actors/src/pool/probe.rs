@@ -46,11 +46,11 @@ impl Prober {
             hang_up(&mut stream).await;
             return Ok(());
         }
-        let mut inspector = match Inspector::open(&replica.endpoint, rules, budget).await {
+        let mut inspector = match Inspector::open(replica, rules, budget).await {
             Err(error) if error.code().is_some_and(|code| code::LOGIN_REFUSALS.contains(&code)) => {
                 tracing::warn!(
                     replica = &*replica.name,
-                    "ClickHouse refuses the probes' login, so they only connect; set upstream_auth"
+                    "ClickHouse refuses the probes' login, so they only connect; set upstream_auth, or the cluster's auth"
                 );
                 self.login_refused = Some(Instant::now());
                 return Ok(());

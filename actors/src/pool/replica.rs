@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use arc_swap::ArcSwap;
 use housegate_proto::Revision;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -13,7 +14,7 @@ use tokio::sync::Semaphore;
 use super::ledger::Ledger;
 use crate::metrics::PoolMetrics;
 use crate::net::Endpoint;
-use crate::settings::{GroupSettings, HealthCheckSettings, ReplicaSettings};
+use crate::settings::{GroupSettings, HealthCheckSettings, MemberSettings, ReplicaSettings};
 
 const MAX_KILLS_AT_ONCE: usize = 4;
 
@@ -21,8 +22,10 @@ const MAX_KILLS_AT_ONCE: usize = 4;
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct ReplicaStatus {
     pub group: String,
+    /// Its name in `clusters`, or else its address.
+    pub cluster: String,
     pub address: String,
-    /// False while an administrator has taken it out.
+    /// False while the config or an administrator has taken it out.
     pub enabled: bool,
     pub healthy: bool,
     pub writable: bool,
@@ -30,6 +33,9 @@ pub struct ReplicaStatus {
     pub leased: usize,
     pub pinned: usize,
     pub waiting: usize,
+    /// Through this node.
+    pub running_queries: usize,
+    pub max_running_queries: Option<u32>,
 }
 
 #[derive(Default)]
@@ -44,7 +50,10 @@ pub(crate) struct Replica {
     pub id: u64,
     /// `host:port`, for errors and the admin API.
     pub name: Arc<str>,
-    group: String,
+    pub group: String,
+    member: ArcSwap<MemberSettings>,
+    /// Queries that hold a slot on it.
+    pub running: AtomicUsize,
     pub endpoint: Endpoint,
     /// Bounds the connections that kill abandoned queries, which must not wait for the pool.
     pub killing: Semaphore,
@@ -72,6 +81,8 @@ impl Replica {
         Self {
             id,
             group: group.shard.name.clone(),
+            member: ArcSwap::default(),
+            running: AtomicUsize::new(0),
             endpoint: Endpoint::new(listed.address()),
             killing: Semaphore::new(MAX_KILLS_AT_ONCE),
             ledger: Arc::default(),
@@ -90,12 +101,25 @@ impl Replica {
         self.group == group.shard.name && self.endpoint.address == listed.address()
     }
 
-    pub(super) fn configure(&self, group: &GroupSettings) {
+    pub(super) fn configure(&self, group: &GroupSettings, listed: &ReplicaSettings) {
+        self.member.store(Arc::new(listed.member.clone()));
         self.ledger.configure(&group.pool, &group.shard.settings);
+        if listed.member.is_disabled {
+            self.ledger.close_idle(|_| true);
+            self.ledger.dismiss_waiters();
+        }
+    }
+
+    pub fn member(&self) -> Arc<MemberSettings> {
+        self.member.load_full()
+    }
+
+    pub fn max_running(&self) -> Option<u32> {
+        self.member.load().max_running
     }
 
     pub fn is_enabled(&self) -> bool {
-        self.enabled.load(Relaxed)
+        self.enabled.load(Relaxed) && !self.member.load().is_disabled
     }
 
     pub fn is_healthy(&self) -> bool {
@@ -159,6 +183,7 @@ impl Replica {
         let counts = self.ledger.counts();
         ReplicaStatus {
             group: self.group.clone(),
+            cluster: self.cluster().into_owned(),
             address: self.name.to_string(),
             enabled: self.is_enabled(),
             healthy: self.is_healthy(),
@@ -167,6 +192,8 @@ impl Replica {
             leased: counts.leased,
             pinned: counts.pinned,
             waiting: counts.waiting,
+            running_queries: self.running.load(Relaxed),
+            max_running_queries: self.max_running(),
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::dispatch::{Dispatcher, Errand, Tried};
 use crate::error::GateError;
 use crate::net::{Alarm, within};
-use crate::pipeline::{Caller, SessionKind, place};
+use crate::pipeline::{Caller, SessionKind, place, route};
 use crate::registry::SessionEntry;
 use crate::relay::{Client, Incoming, Reuse};
 use crate::rules::Rules;
@@ -172,11 +172,14 @@ impl Conversation {
         let Self { shared, caller, dispatcher, .. } = self;
         let destination =
             place(shared, caller, &dispatcher.state.database, false, dispatcher.last_peer.as_ref())?;
+        let group = route(shared, caller, &destination)?;
         let errand = Errand {
             shared,
             rules,
             caller,
             destination: &destination,
+            group: group.as_deref(),
+            is_urgent: true,
             anchor: None,
             statement: Some(&Statement::Read),
         };

@@ -14,7 +14,7 @@ use crate::dispatch::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
 use crate::peer::{Redeem, TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK};
-use crate::pipeline::{Caller, SessionKind, place, sign_in};
+use crate::pipeline::{Caller, SessionKind, place, route, sign_in};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
 use crate::rules::Rules;
@@ -59,12 +59,15 @@ pub(super) async fn log_in(
 
     hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
     let destination = place(shared, &caller, &hello.database, true, None)?;
+    let group = route(shared, &caller, &destination)?;
     let mut dispatcher = Dispatcher::new(Arc::clone(shared), entry.number, hello);
     let errand = Errand {
         shared,
         rules,
         caller: &caller,
         destination: &destination,
+        group: group.as_deref(),
+        is_urgent: true,
         anchor: anchor.as_deref(),
         statement: None,
     };
@@ -121,7 +124,7 @@ fn offered_revision(
     let limits = [
         Some(Revision::LATEST),
         Some(Revision(rules.session.max_revision)),
-        shared.pool.lowest_revision(),
+        shared.groups.lowest_revision(),
         elsewhere,
     ];
     Ok(limits.into_iter().flatten().fold(asked, Revision::min))

@@ -179,13 +179,15 @@ impl Run<'_> {
         preamble: &[u8],
         rewritten: Option<&Rewritten>,
     ) -> Result<Finished, GateError> {
-        let Decision { statement, destination, anchor, bill, .. } = decision;
+        let Decision { statement, destination, group, anchor, bill, .. } = decision;
         let Self { shared, rules, caller, .. } = *self;
         let errand = Errand {
             shared,
             rules,
             caller,
             destination,
+            group: group.as_deref(),
+            is_urgent: false,
             anchor: anchor.as_deref(),
             statement: Some(statement),
         };

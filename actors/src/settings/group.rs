@@ -3,17 +3,67 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use housegate_policy::Credentials;
 use serde::{Deserialize, Serialize};
 
 use super::{HostPort, HttpUrl};
 
 /// One cluster group, whichever way the config wrote it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct GroupSettings {
     pub shard: ShardSettings,
     pub health_check: HealthCheckSettings,
     pub pool: PoolSettings,
     pub routing: RoutingSettings,
+    pub queue: QueueSettings,
+    pub is_disabled: bool,
+}
+
+impl GroupSettings {
+    pub fn name(&self) -> &str {
+        &self.shard.name
+    }
+}
+
+/// How queries wait while every member runs all that it may.
+#[derive(Clone, Debug, PartialEq)]
+pub struct QueueSettings {
+    /// Without it, `pool.max_waiting` bounds the queue.
+    pub max_queued: Option<u32>,
+    pub wait_timeout: Duration,
+}
+
+impl Default for QueueSettings {
+    fn default() -> Self {
+        Self { max_queued: None, wait_timeout: Duration::from_secs(300) }
+    }
+}
+
+/// What `clusters` and `cluster_groups` say of a replica besides its address.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct MemberSettings {
+    /// Empty for a replica of `upstream` or `shard`.
+    pub cluster: String,
+    pub is_disabled: bool,
+    pub max_running: Option<u32>,
+    pub query_auth: QueryAuth,
+    /// The profile that `query_login` comes from.
+    pub profile: Option<String>,
+    /// Each of the two logins falls back to the node's service login.
+    pub query_login: Option<Credentials>,
+    pub service_login: Option<Credentials>,
+    pub database: Option<String>,
+    pub role: Option<String>,
+}
+
+/// Whose login runs a client's queries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum QueryAuth {
+    /// The gateway's, if it has one and may lend it to this client.
+    #[default]
+    ServiceAccount,
+    Passthrough,
 }
 
 /// The `shard` section.
@@ -43,6 +93,8 @@ pub struct ReplicaSettings {
     pub weight: u32,
     /// Used only while no other replica is healthy.
     pub is_backup: bool,
+    #[serde(skip)]
+    pub member: MemberSettings,
 }
 
 impl ReplicaSettings {
@@ -60,7 +112,15 @@ impl ReplicaSettings {
 
 impl Default for ReplicaSettings {
     fn default() -> Self {
-        Self { host: String::new(), port: 9000, http_port: None, http_url: None, weight: 1, is_backup: false }
+        Self {
+            host: String::new(),
+            port: 9000,
+            http_port: None,
+            http_url: None,
+            weight: 1,
+            is_backup: false,
+            member: MemberSettings::default(),
+        }
     }
 }
 
@@ -151,4 +211,6 @@ pub enum Strategy {
     Random,
     LeastConn,
     Weighted,
+    LeastLoaded,
+    Failover,
 }

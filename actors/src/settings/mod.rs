@@ -1,14 +1,18 @@
 //! The settings that the actors act on. Sections that appear in the config file as they are derive serde.
 
 mod address;
+mod clusters;
+mod forms;
 mod group;
 mod session;
 mod transport;
 
 pub use address::{HostPort, HttpUrl, Network};
+pub use clusters::{ClusterGroupSettings, ClusterSettings};
+pub use forms::Named;
 pub use group::{
-    GroupSettings, HealthCheckSettings, PoolSettings, ReplicaSettings, RoutingSettings, ShardSettings,
-    Strategy,
+    GroupSettings, HealthCheckSettings, MemberSettings, PoolSettings, QueryAuth, QueueSettings,
+    ReplicaSettings, RoutingSettings, ShardSettings, Strategy,
 };
 pub use session::{QueryLogSettings, SessionSettings};
 pub use transport::{PeerTlsSettings, ProxyProtocolSettings, ServerTlsSettings, UpstreamTlsSettings};

@@ -55,18 +55,21 @@ impl ConnectionError {
 /// A Hello to send, and a digest of what it makes of a connection.
 pub(crate) struct Login {
     pub hello: ClientHello,
-    /// Covers user, password and database: connections are shared only where all three are equal.
+    /// Taken right after the login.
+    pub role: Option<String>,
+    /// Covers user, password, database and role: connections are shared only where all four are equal.
     pub fingerprint: [u8; 32],
 }
 
 impl Login {
-    pub fn new(hello: ClientHello) -> Self {
+    pub fn new(hello: ClientHello, role: Option<String>) -> Self {
         let mut digest = Sha256::new();
-        for field in [hello.user.as_bytes(), &hello.password, hello.database.as_bytes()] {
+        let role_name = role.as_deref().unwrap_or_default().as_bytes();
+        for field in [hello.user.as_bytes(), &hello.password, hello.database.as_bytes(), role_name] {
             digest.update(field.len().to_le_bytes());
             digest.update(field);
         }
-        Self { fingerprint: digest.finalize().into(), hello }
+        Self { fingerprint: digest.finalize().into(), hello, role }
     }
 }
 

@@ -6,7 +6,7 @@ use housegate_proto::{ClientHello, Query, Revision, Setting};
 
 use super::{Connection, ConnectionError};
 use crate::error::code;
-use crate::net::Endpoint;
+use crate::pool::Replica;
 use crate::rules::Rules;
 
 /// Results are plainest at this revision: no sparse columns, no profile events.
@@ -19,8 +19,8 @@ pub(crate) struct Inspector {
 }
 
 impl Inspector {
-    pub async fn open(endpoint: &Endpoint, rules: &Rules, budget: Duration) -> Result<Self, ConnectionError> {
-        let login = rules.service_login.as_ref().map(|provider| provider.credentials());
+    pub async fn open(replica: &Replica, rules: &Rules, budget: Duration) -> Result<Self, ConnectionError> {
+        let login = replica.service_login(rules);
         let hello = ClientHello {
             client_name: "House Gate".to_owned(),
             version_major: 1,
@@ -30,7 +30,8 @@ impl Inspector {
             user: login.as_ref().map_or("default", |login| &login.username).to_owned(),
             password: login.map(|login| login.password.expose().into()).unwrap_or_default(),
         };
-        let connection = Connection::open(endpoint, rules.tls.upstream.as_ref(), budget, &hello).await?;
+        let connection =
+            Connection::open(&replica.endpoint, rules.tls.upstream.as_ref(), budget, &hello).await?;
         Ok(Self { connection, may_change_settings: true })
     }
 

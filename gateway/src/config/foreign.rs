@@ -34,10 +34,11 @@ const RETIRED_REWRITER: &[&str] = &[
     "database_processors",
     "default_processor_database",
 ];
+/// The sections of a QueryFlux config that are about other engines and their protocols.
+const OTHER_ENGINES: &[&str] = &["queryflux", "frontends", "translation"];
 const UNBUILT: &[&str] = &[
     "http",
     "upstream_http",
-    "clusters",
     "mcp",
     "indexing_usage",
     "lthash",
@@ -74,6 +75,10 @@ pub(super) fn take_out(root: &mut Node, report: &mut Report) {
 fn refusal(key: &str) -> Option<String> {
     if RETIRED_REWRITER.contains(&key) {
         Some("this key was retired; use the `rewriter` section".to_owned())
+    } else if OTHER_ENGINES.contains(&key) {
+        Some(format!(
+            "{NOT_SUPPORTED}: other engines and their frontends come later; for ClickHouse, set `listen` and `http`"
+        ))
     } else if UNBUILT.contains(&key) {
         Some(NOT_SUPPORTED.to_owned())
     } else if let Some(path) = replacement(RETIRED, key) {

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use housegate_actors::settings::{
-    HealthCheckSettings, HostPort, Network, PeerTlsSettings, PoolSettings, ProxyProtocolSettings,
-    RoutingSettings, ServerTlsSettings, SessionSettings, ShardSettings, UpstreamTlsSettings,
+    ClusterGroupSettings, ClusterSettings, HealthCheckSettings, HostPort, Named, Network, PeerTlsSettings,
+    PoolSettings, ProxyProtocolSettings, RoutingSettings, ServerTlsSettings, SessionSettings, ShardSettings,
+    UpstreamTlsSettings,
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
 use housegate_policy::{
@@ -60,6 +61,9 @@ pub struct Keys {
 
     pub(crate) upstream_auth: Option<LoginSettings>,
     pub(crate) shard: Option<ShardSettings>,
+    pub(crate) clusters: Named<ClusterSettings>,
+    #[serde(alias = "clusterGroups")]
+    pub(crate) cluster_groups: Named<ClusterGroupSettings>,
     pub(crate) health_check: HealthCheckSettings,
     pub(crate) pool: PoolSettings,
     pub(crate) routing: RoutingSettings,
@@ -125,6 +129,8 @@ impl Default for Keys {
             redis_default_addr: SourceAddress::default(),
             upstream_auth: None,
             shard: None,
+            clusters: Named::default(),
+            cluster_groups: Named::default(),
             health_check: HealthCheckSettings::default(),
             pool: PoolSettings::default(),
             routing: RoutingSettings::default(),

@@ -20,7 +20,9 @@ use std::fmt;
 use std::ops::Deref;
 use std::path::Path;
 
-use housegate_actors::settings::{GroupSettings, QueryLogSettings, SessionSettings, ShardSettings};
+use housegate_actors::settings::{
+    ClusterGroupSettings, GroupSettings, QueryLogSettings, SessionSettings, ShardSettings,
+};
 use housegate_policy::{Credentials, read_ckh_manager, read_ckh_manager_database};
 
 pub(crate) use self::checks::Supplied;
@@ -97,7 +99,29 @@ impl Config {
     }
 
     /// The ClickHouse servers behind this node. A sidecar and a router-only node have none.
-    pub(crate) fn group(&self) -> Option<GroupSettings> {
+    pub(crate) fn groups(&self) -> Vec<GroupSettings> {
+        self.short_group().into_iter().chain(self.cluster_groups()).collect()
+    }
+
+    /// The groups of `cluster_groups`, or without any, one for each cluster.
+    pub(crate) fn cluster_groups(&self) -> Vec<GroupSettings> {
+        let resolve = |name: &String, group: &ClusterGroupSettings| {
+            group.resolve(
+                &self.clusters,
+                self.group_of(ShardSettings { name: name.clone(), ..ShardSettings::default() }),
+            )
+        };
+        if self.sidecar.mode {
+            Vec::new()
+        } else if self.cluster_groups.is_empty() {
+            self.clusters.iter().map(|(name, _)| resolve(name, &ClusterGroupSettings::of_one(name))).collect()
+        } else {
+            self.cluster_groups.iter().map(|(name, group)| resolve(name, group)).collect()
+        }
+    }
+
+    /// The group that `shard` or `upstream` stands for.
+    pub(crate) fn short_group(&self) -> Option<GroupSettings> {
         let shard = match (&self.shard, &self.upstream) {
             _ if self.sidecar.mode => return None,
             (Some(shard), _) => shard.clone(),
@@ -116,7 +140,7 @@ impl Config {
         }
         let (health_check, pool, routing) =
             (self.health_check.clone(), self.pool.clone(), self.routing.clone());
-        GroupSettings { shard, health_check, pool, routing }
+        GroupSettings { shard, health_check, pool, routing, ..GroupSettings::default() }
     }
 
     /// The file or Redis that holds network state. It may contain a password.

@@ -71,6 +71,8 @@ impl Config {
             credential_replace_enabled: _,
             upstream_auth: _,
             shard: _,
+            clusters: _,
+            cluster_groups: _,
             health_check: _,
             pool: _,
             routing: _,

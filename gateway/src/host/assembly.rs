@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use housegate_actors::settings::{GroupSettings, HostPort, ShardSettings};
+use housegate_actors::settings::{GroupSettings, HostPort, QueryAuth, ShardSettings};
 use housegate_actors::{
     GossipParts, NetworkRules, NodeParts, Rules, Sidecar, TlsAcceptor, TlsConnector, TlsLegs,
 };
@@ -47,11 +47,14 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
     let is_managed = managed.is_some() && logins.is_none();
     let replace_logins = config.credential_replace_enabled.unwrap_or(is_managed || clients_are_authenticated);
     let service_login = managed.or_else(|| config.upstream_auth.as_ref().map(|auth| shared(auth.login())));
+    let groups = groups(config, parts);
+    let mut replicas = groups.iter().flat_map(|group| &group.shard.replicas);
+    let has_login = service_login.is_some() || replicas.any(|replica| replica.member.query_login.is_some());
 
     Ok(Rules {
         session: config.session_settings(),
         log: config.query_log_settings(),
-        group: group(config, parts),
+        groups,
         tls: tls(config)?,
         networks: NetworkRules {
             client_port: config.allowed_networks.clone(),
@@ -60,7 +63,7 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
         },
         authenticator,
         logins,
-        replace_logins: replace_logins && service_login.is_some() && !config.sidecar.mode,
+        replace_logins: replace_logins && has_login && !config.sidecar.mode,
         service_login,
         relay_verifier: PeerVerifier::new(peers),
         tenancy: tenants::tenancy(config, parts)?,
@@ -91,8 +94,20 @@ pub(super) fn warn_if_open(config: &Config, parts: &Parts, rules: &Rules) {
     }
 }
 
-pub(super) fn group(config: &Config, parts: &Parts) -> Option<GroupSettings> {
-    let Some(list) = parts.replicas.as_ref().filter(|_| !config.sidecar.mode) else { return config.group() };
+fn groups(config: &Config, parts: &Parts) -> Vec<Arc<GroupSettings>> {
+    let mut groups: Vec<_> = short_group(config, parts).into_iter().chain(config.cluster_groups()).collect();
+    if config.credential_replace_enabled == Some(false) {
+        for replica in groups.iter_mut().flat_map(|group| &mut group.shard.replicas) {
+            replica.member.query_auth = QueryAuth::Passthrough;
+        }
+    }
+    groups.into_iter().map(Arc::new).collect()
+}
+
+fn short_group(config: &Config, parts: &Parts) -> Option<GroupSettings> {
+    let Some(list) = parts.replicas.as_ref().filter(|_| !config.sidecar.mode) else {
+        return config.short_group();
+    };
     let replicas: Vec<_> = list.replicas().into_iter().map(|replica| replica.0).collect();
     let shard = ShardSettings { replicas, ..config.shard.clone().unwrap_or_default() };
     (!shard.replicas.is_empty()).then(|| config.group_of(shard))
@@ -184,7 +199,7 @@ pub(super) fn callback_address(config: &Config, listen: SocketAddr) -> HostPort 
     let authority = url.split_once("://").map_or(url, |(_, rest)| rest).split('/').next().unwrap_or_default();
     let named = authority.parse::<HostPort>().map_or_else(|_| authority.to_owned(), |address| address.host);
     let facing_replica = || {
-        let group = config.group()?;
+        let group = config.groups().into_iter().next()?;
         let replica = group.shard.replicas.first()?.address();
         // Connecting a UDP socket sends nothing, and only picks the route.
         let route = |any: &str| {

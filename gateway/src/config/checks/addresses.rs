@@ -72,7 +72,7 @@ fn host(address: &HostPort) -> String {
     }
 }
 
-fn check_upstream(path: &str, upstream: &HostPort, config: &Config, report: &mut Report) {
+pub(super) fn check_upstream(path: &str, upstream: &HostPort, config: &Config, report: &mut Report) {
     let listen = &config.listen;
     let is_local = host(upstream).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
     if upstream.port == 0 {

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod files;
+mod groups;
 mod identity;
 mod needs;
 mod numbers;
@@ -17,6 +18,7 @@ use super::load::Report;
 pub(super) fn check(config: &Config, report: &mut Report) {
     numbers::check(config, report);
     addresses::check(config, report);
+    groups::check(config, report);
     roles::check(config, report);
     identity::check(config, report);
     tenants::check(config, report);

@@ -34,9 +34,12 @@ pub(in crate::config) fn check_needs(config: &Config, supplied: Supplied, report
         return;
     }
 
-    let has_replicas = supplied.replicas || config.group().is_some();
-    let has_destination = has_replicas || has_state || config.membership.is_some();
-    if !has_destination && !was_tried(report, &["upstream", "shard", "membership", "sidecar.mode"]) {
+    let has_replicas = supplied.replicas || !config.groups().is_empty();
+    let has_destination =
+        has_replicas || !config.clusters.is_empty() || has_state || config.membership.is_some();
+    if !has_destination
+        && !was_tried(report, &["upstream", "shard", "clusters", "membership", "sidecar.mode"])
+    {
         report.mistake(
             "upstream",
             "there is nowhere to send queries; set `upstream` (for example -upstream localhost:9000, or \

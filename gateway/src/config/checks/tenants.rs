@@ -37,7 +37,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     }
     let has_tenants = has_service || !physical.is_empty();
     let source = config.network_state_source();
-    if !has_tenants && config.auth.enabled && source.is_some() && config.group().is_some() {
+    if !has_tenants && config.auth.enabled && source.is_some() && !config.groups().is_empty() {
         let advice = "the permissions in network state are not enforced without rewriter.physical_database or service_addr";
         report.warn("auth.enabled", advice);
     }

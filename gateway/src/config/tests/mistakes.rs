@@ -35,7 +35,7 @@ relay_private_key_hex: 0x12";
             "f:2: max_open: unknown key; did you mean `max_open` under `pool`?",
             "f:3: auth_enabled: this key was retired; use `auth.enabled`",
             "f:4: idle_timeout: expected a duration",
-            "f:5: routing.strategy: expected one of round-robin, random, least-conn, weighted; did you mean `round-robin`?",
+            "f:5: routing.strategy: expected one of round-robin, random, least-conn, weighted, least-loaded, failover; did you mean `round-robin`?",
             "f:8: shard.replicas[0].port: expected a whole number from 0 to 65535",
             "f:9: shard.replicas[1].wieght: unknown key; did you mean `weight`?",
             "f:10: shard.replicas[2]: B:9000 is listed twice",

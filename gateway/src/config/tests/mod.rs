@@ -31,13 +31,13 @@ fn assert_mistakes(result: Result<Config, ConfigError>, expected: &[&str]) {
 
 #[test]
 fn a_shard_beats_upstream_and_upstream_is_a_shard_of_one() {
-    let group = load("upstream: ':9000'").group().unwrap();
+    let group = load("upstream: ':9000'").short_group().unwrap();
     assert_eq!(group.shard.name, "default");
     assert_eq!(group.shard.replicas[0].address().to_string(), "localhost:9000");
 
     let both = load("upstream: a:1\nshard: {name: s, replicas: [{host: b}]}\npool: {max_open: 7}");
     assert_eq!(both.warnings(), ["f:1: upstream: has no effect, since `shard` is set"]);
-    let group = both.group().unwrap();
+    let group = both.short_group().unwrap();
     assert_eq!((group.shard.replicas[0].host.as_str(), group.pool.max_open), ("b", 7));
 }
 

@@ -37,7 +37,7 @@ shard:
     let login = config.upstream_auth.as_ref().unwrap();
     assert_eq!((login.username.as_str(), login.password.expose()), ("007", "1.10"));
     assert_eq!(config.auth.allowed_addresses[0].to_string(), format!("0x{:040x}", 0xdead));
-    let group = config.group().unwrap();
+    let group = config.short_group().unwrap();
     assert_eq!(group.routing.strategy, Strategy::LeastConn);
     assert_eq!(group.shard.replicas[0].address().to_string(), "[::1]:9440");
     assert_eq!(group.shard.settings["max_threads"], "08");
@@ -73,7 +73,7 @@ fn anchors_and_merge_keys_are_resolved() {
         "x-near: &near {port: 9440, weight: 3}\nx-far: &far {weight: 1, is_backup: true}\n\
          shard:\n  replicas:\n    - {<<: *near, host: a}\n    - {port: 1, <<: [*far, *near], host: b}",
     );
-    let replicas = config.group().unwrap().shard.replicas;
+    let replicas = config.short_group().unwrap().shard.replicas;
     let read: Vec<_> =
         replicas.iter().map(|replica| (replica.port, replica.weight, replica.is_backup)).collect();
     assert_eq!(read, [(9440, 3, false), (1, 1, true)]);
@@ -141,5 +141,5 @@ fn doubtful_settings_load_with_a_warning() {
     let sidecar =
         load(&format!("upstream: a:1\nsidecar: {{mode: true, upstream: 'b:1', private_key_hex: {KEY}}}"));
     assert_eq!(sidecar.warnings(), ["f:1: upstream: has no effect in sidecar mode"]);
-    assert_eq!(sidecar.group(), None);
+    assert_eq!(sidecar.short_group(), None);
 }
