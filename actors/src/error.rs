@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use housegate_policy::Refusal;
+use housegate_policy::{Breach, LimitKind, Refusal};
 use housegate_proto::{DecodeError, Exception, Revision, WalkError};
 use housegate_sql::rewrite::{Reason, Refused};
 
@@ -15,8 +15,10 @@ pub(crate) mod code {
     pub const UNKNOWN_DATABASE: i32 = 81;
     pub const DATABASE_ALREADY_EXISTS: i32 = 82;
     pub const UNEXPECTED_PACKET_FROM_CLIENT: i32 = 101;
+    pub const TIMEOUT_EXCEEDED: i32 = 159;
     pub const READONLY: i32 = 164;
     pub const IP_ADDRESS_NOT_ALLOWED: i32 = 195;
+    pub const QUOTA_EXCEEDED: i32 = 201;
     pub const TOO_MANY_SIMULTANEOUS_QUERIES: i32 = 202;
     pub const SOCKET_TIMEOUT: i32 = 209;
     pub const NETWORK_ERROR: i32 = 210;
@@ -28,6 +30,7 @@ pub(crate) mod code {
     /// Not what ClickHouse means by it, but what clients of the Go proxy know as a refusal.
     pub const REFUSED: i32 = 403;
     pub const EXTERNAL_SERVER_IS_NOT_RESPONDING: i32 = 410;
+    pub const SETTING_CONSTRAINT_VIOLATION: i32 = 452;
     pub const AUTHENTICATION_FAILED: i32 = 516;
     pub const UNKNOWN_EXCEPTION: i32 = 1002;
 
@@ -66,6 +69,11 @@ pub(crate) enum GateError {
     Unwalkable(WalkError),
     #[error("{0}")]
     Refused(#[from] Refusal),
+    #[error("{0}")]
+    Limit(#[from] Breach),
+    /// OpenFGA or a routing script gave no answer, which denies.
+    #[error("{0}")]
+    Undecided(String),
     #[error("{0}")]
     LoginDenied(String),
     /// Too many logins from the client's address have failed.
@@ -171,6 +179,15 @@ impl GateError {
             Self::Unwalkable(_) => code::UNEXPECTED_PACKET_FROM_CLIENT,
             Self::Refused(_) | Self::Sql(Refused { reason: Reason::Forbidden, .. }) => code::REFUSED,
             Self::Sql(refused) => refused.code(),
+            Self::Undecided(_) => code::REFUSED,
+            Self::Limit(breach) => match breach.kind {
+                LimitKind::Concurrency => code::TOO_MANY_SIMULTANEOUS_QUERIES,
+                LimitKind::Rate => code::QUOTA_EXCEEDED,
+                LimitKind::Time => code::TIMEOUT_EXCEEDED,
+                LimitKind::Network => code::IP_ADDRESS_NOT_ALLOWED,
+                LimitKind::Settings => code::SETTING_CONSTRAINT_VIOLATION,
+                LimitKind::Unavailable => code::EXTERNAL_SERVER_IS_NOT_RESPONDING,
+            },
             Self::DatabaseExists(_) | Self::TablesRemain(_) => code::DATABASE_ALREADY_EXISTS,
             Self::NotKept(_) => code::NETWORK_ERROR,
             Self::LoginDenied(_) => code::AUTHENTICATION_FAILED,
@@ -200,6 +217,8 @@ impl GateError {
             Self::Killed | Self::Dismissed | Self::Paused { .. } => Fault::Gateway,
             Self::Server(exception) if !is_unreachable(exception) => Fault::Client,
             Self::EndedMidWrite(cause) => cause.fault(),
+            Self::Limit(Breach { kind: LimitKind::Unavailable, .. }) | Self::Undecided(_) => Fault::Upstream,
+            Self::Limit(_) => Fault::Client,
             Self::QueueFull { .. } | Self::NoSlot { .. } => Fault::Gateway,
             Self::PinnedElsewhere { .. } => Fault::Client,
             Self::Protocol(_)

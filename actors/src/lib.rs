@@ -31,7 +31,7 @@ pub use history::{Latencies, QueryFilter, QueryRecord, TRAFFIC_SECONDS, TrafficS
 pub use net::{TlsAcceptor, TlsConnector, TlsError};
 pub use node::{Node, NodeParts, PoolStatus, Totals};
 pub use peer::{AdminAnswer, AdminCall, IncomingCall, MAX_ADMIN_REPLY_BYTES};
-pub use pipeline::{LoginRules, SessionKind, Tenancy};
+pub use pipeline::{Candidate, Explanation, LoginRules, SessionKind, Supposition, Tenancy, Workload};
 pub use pool::{PoolRefusal, ReplicaStatus};
 pub use registry::{KillOutcome, SessionFilter, SessionInfo, SessionList, SessionState};
 pub use rules::{NetworkRules, Rules, TlsLegs};

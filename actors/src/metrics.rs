@@ -1,6 +1,7 @@
 //! The node's Prometheus metrics. Labels used on the data path are resolved once, here.
 
 mod queue;
+mod routing;
 
 use std::io;
 
@@ -11,6 +12,7 @@ use prometheus::{
 };
 
 pub(crate) use self::queue::{GroupQueueMetrics, QueueMetrics};
+use self::routing::RoutingMetrics;
 use crate::error::GateError;
 
 const QUERY_SECONDS_BUCKETS: [f64; 12] =
@@ -90,6 +92,7 @@ pub(crate) struct Metrics {
     failures: IntCounterVec,
     pub rebinds: IntCounterVec,
     pub network_state_staleness: Gauge,
+    pub routing: RoutingMetrics,
     pub admin: AdminMetrics,
     pub actors: ActorMetrics,
     pub pool: PoolMetrics,
@@ -163,6 +166,7 @@ impl Metrics {
             network_state_staleness: own.add(Gauge::with_opts(
                 own.opts("network_state_staleness_seconds", "How long network state has been unreadable."),
             )?)?,
+            routing: RoutingMetrics::new(&own)?,
             admin: AdminMetrics::new(&own)?,
             actors: ActorMetrics {
                 running: own.gauges("actors", "Running actors.", &["kind"])?,

@@ -2,6 +2,7 @@
 
 mod admin;
 mod sign_in;
+mod workload;
 
 use std::io;
 use std::net::TcpListener;
@@ -14,12 +15,13 @@ use actix::{Addr, Arbiter, ArbiterHandle, System};
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use housegate_membership::{LocalNode, NetworkStateSource, NetworkStateStore, PlacementView};
-use housegate_policy::{Limiter, Signer, Throttle, Usage};
+use housegate_policy::{Limiter, Quotas, Signer, Throttle, Usage};
 use prometheus::Registry;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 pub use self::admin::PoolStatus;
+use self::workload::WorkloadChores;
 use crate::chore::Chore;
 use crate::cluster::{
     Advertise, Cluster, GossipParts, IndexerId, Membership, NetworkState, NetworkStateStatus, StopGossip,
@@ -60,6 +62,7 @@ pub struct NodeParts {
     pub signer: Option<Arc<dyn Signer>>,
     pub sidecar: Option<Sidecar>,
     pub limiter: Option<Limiter>,
+    pub quotas: Quotas,
     pub usage: Option<Usage>,
 }
 
@@ -88,6 +91,7 @@ pub struct Node {
     /// Held only so that they are restarted.
     _network_state: Option<Addr<NetworkState>>,
     _chores: Vec<Addr<Chore>>,
+    workload_chores: WorkloadChores,
 }
 
 impl Node {
@@ -128,6 +132,7 @@ impl Node {
             signer: parts.signer,
             sidecar: parts.sidecar,
             limiter: parts.limiter,
+            quotas: parts.quotas,
             usage: parts.usage,
             throttle: Throttle::new(registry),
         });
@@ -151,6 +156,7 @@ impl Node {
                 .network_state
                 .map(|source| shared.keep(|shared| NetworkState::new(shared, source))),
             _chores: chores,
+            workload_chores: WorkloadChores::new(&shared),
             gossip: parts.gossip.into(),
             membership: OnceLock::new(),
             listeners: Default::default(),
@@ -237,6 +243,7 @@ impl Node {
             verifier.succeed(former);
         }
         self.shared.rules.store(Arc::new(rules));
+        self.workload_chores.start_missing(&self.shared);
         self.probe_soon(None);
         self.registry.do_send(Broadcast(Order::Reconsider));
         self.advertise();
@@ -283,6 +290,7 @@ impl Node {
             if let Some(limiter) = &self.shared.limiter {
                 limiter.flush().await;
             }
+            self.shared.quotas.flush().await;
             if let Some(usage) = &self.shared.usage {
                 usage.flush().await;
             }

@@ -72,8 +72,18 @@ pub(crate) struct SessionEntry {
     pub status: Mutex<Status>,
     pub bytes_from_client: AtomicU64,
     pub bytes_to_client: AtomicU64,
+    /// How much of the two counts [`Self::take_traffic`] has handed out.
+    taken: [AtomicU64; 2],
     pub address: OnceLock<Addr<Session>>,
     pub cancellation: Cancellation,
+}
+
+impl SessionEntry {
+    /// The bytes from and to the client since the last call.
+    pub fn take_traffic(&self) -> [u64; 2] {
+        let totals = [self.bytes_from_client.load(Relaxed), self.bytes_to_client.load(Relaxed)];
+        [0, 1].map(|side| totals[side] - self.taken[side].swap(totals[side], Relaxed))
+    }
 }
 
 /// The entries of all open sessions.
@@ -114,6 +124,7 @@ impl SessionTable {
             }),
             bytes_from_client: AtomicU64::new(0),
             bytes_to_client: AtomicU64::new(0),
+            taken: Default::default(),
             address: OnceLock::new(),
             cancellation: Cancellation::default(),
         });

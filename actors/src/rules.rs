@@ -6,7 +6,7 @@ use std::time::Duration;
 use housegate_policy::{Authenticator, ConcurrencySettings, CredentialProvider, PeerVerifier};
 
 use crate::net::{TlsAcceptor, TlsConnector};
-use crate::pipeline::{LoginRules, Tenancy};
+use crate::pipeline::{LoginRules, Tenancy, Workload};
 use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
 
 /// Settings, certificates and keys, loaded and ready for use.
@@ -15,6 +15,7 @@ pub struct Rules {
     pub log: QueryLogSettings,
     /// In the order of the config. A router-only node and a sidecar have none.
     pub groups: Vec<Arc<GroupSettings>>,
+    pub workload: Workload,
     pub tls: TlsLegs,
     pub networks: NetworkRules,
     /// Present when queries must be signed.

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use actix::{Addr, Supervised};
 use arc_swap::ArcSwap;
 use housegate_membership::NetworkStateStore;
-use housegate_policy::{Limiter, Signer, Throttle, Usage};
+use housegate_policy::{Limiter, Quotas, Signer, Throttle, Usage};
 use serde::Serialize;
 use tokio::sync::{Notify, watch};
 
@@ -70,6 +70,7 @@ pub(crate) struct Shared {
     pub signer: Option<Arc<dyn Signer>>,
     pub sidecar: Option<Sidecar>,
     pub limiter: Option<Limiter>,
+    pub quotas: Quotas,
     pub usage: Option<Usage>,
     pub throttle: Throttle,
 }

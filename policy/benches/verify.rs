@@ -2,10 +2,10 @@
 //!
 //! Run it with `cargo bench -p housegate-policy --bench verify`.
 
+mod support;
+
 use std::hint::black_box;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
 use housegate_policy::{
@@ -13,8 +13,7 @@ use housegate_policy::{
     TOKEN_SETTING, Throttle, sign_query,
 };
 
-/// Few in an unoptimized build, which `cargo test --all-targets` runs only to see that it works.
-const QUERIES: u32 = if cfg!(debug_assertions) { 10 } else { 10_000 };
+use self::support::{QUERIES, finish, measure};
 
 fn main() {
     let signer = KeySigner::from_seed([7; 32]);
@@ -57,29 +56,4 @@ fn measure_remembered_login(what: &str, length: usize) {
         || finish(verifier.verify(&throttle, black_box(proof), [127, 0, 0, 1].into())).expect("it is right");
     log_in();
     measure(what, || (0..QUERIES).for_each(|_| drop(log_in())));
-}
-
-fn measure<T>(what: &str, work: impl FnOnce() -> T) -> T {
-    let before = cpu_time();
-    let output = work();
-    let each = (cpu_time() - before) / QUERIES;
-    println!("{:.1} µs of CPU time per {what} (mean of {QUERIES})", each.as_secs_f64() * 1e6);
-    output
-}
-
-/// How long this thread has run. The kernel brings the figure up to date when the thread yields.
-fn cpu_time() -> Duration {
-    std::thread::yield_now();
-    let statistics =
-        std::fs::read_to_string("/proc/thread-self/schedstat").expect("Linux scheduler statistics");
-    let nanoseconds = statistics.split(' ').next().and_then(|field| field.parse().ok());
-    Duration::from_nanos(nanoseconds.expect("the first field is the time on a CPU"))
-}
-
-/// Verifying a short query waits for nothing, so it needs no runtime.
-fn finish<T>(future: impl Future<Output = T>) -> T {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => output,
-        Poll::Pending => panic!("verification waited"),
-    }
 }

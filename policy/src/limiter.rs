@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use self::ledger::{Entry, Ledger};
 use self::store::{Admission, Store};
-use crate::redis_link::LinkError;
+use crate::redis_link::{LinkError, RedisLink};
 use crate::{ConcurrencySettings, LimiterMetrics, Refusal};
 
 /// Scores are whole seconds, so with a shorter `timeout` a fresh permit could look stale at once.
@@ -34,6 +34,12 @@ const BATCH: usize = 500;
 /// Hands out [`Permit`]s. Clones share their state.
 #[derive(Clone)]
 pub struct Limiter(Arc<Shared>);
+
+/// Why there is no permit.
+pub(crate) enum Denial {
+    Full { running: u32 },
+    Unavailable(LinkError),
+}
 
 struct Shared {
     rules: Mutex<Rules>,
@@ -79,10 +85,24 @@ impl Limiter {
                 "concurrency_limit has no Redis, so it counts locally: each node applies per_user alone"
             );
         }
+        let limiter =
+            Self::counting_under("housegate:concurrency:user:", "concurrency_limit", redis, metrics);
+        *limiter.0.rules.lock() = Rules::new(settings);
+        limiter
+    }
+
+    /// A limiter whose keys in Redis start with `prefix`. `purpose` names it in the log.
+    pub(crate) fn counting_under(
+        prefix: &'static str,
+        purpose: &'static str,
+        redis: Option<redis::Client>,
+        metrics: LimiterMetrics,
+    ) -> Self {
         Self(Arc::new(Shared {
-            rules: Mutex::new(Rules::new(settings)),
+            rules: Mutex::new(Rules::new(&ConcurrencySettings::default())),
             ledger: Mutex::new(Ledger::new(metrics.clone())),
-            store: redis.map(|client| Store::new(client, metrics.redis_up.clone())),
+            store: redis
+                .map(|client| Store::new(RedisLink::new(client, purpose, metrics.redis_up.clone()), prefix)),
             release_due: Notify::new(),
             renewal_due: Notify::new(),
             metrics,
@@ -97,14 +117,43 @@ impl Limiter {
 
     /// A permit for one query of `account`. It never queues, and dropping the future leaks nothing.
     pub async fn acquire(&self, account: impl ToString) -> Result<Permit, Refusal> {
+        let rules = *self.0.rules.lock();
+        self.acquire_under(account.to_string().into(), rules).await.map_err(|denial| match denial {
+            Denial::Full { running } => Refusal::new(format!(
+                "concurrency quota exceeded (concurrency_limit.per_user): user:{running}/{}",
+                rules.per_user
+            )),
+            Denial::Unavailable(error) => Refusal::new(format!("concurrency limiter unavailable: {error}")),
+        })
+    }
+
+    /// [`Limiter::acquire`] with a quota of the caller's, which this node alone keeps to even without Redis.
+    pub(crate) async fn acquire_within(
+        &self,
+        account: &str,
+        quota: u32,
+        fail_open: bool,
+    ) -> Result<Permit, Denial> {
+        let running = self.0.ledger.lock().held_by(account);
+        if running >= quota {
+            return Err(self.0.over_quota(running));
+        }
+        let rules = Rules { per_user: quota, fail_open, ..*self.0.rules.lock() };
+        self.acquire_under(account.into(), rules).await
+    }
+
+    pub(crate) fn link(&self) -> Option<&RedisLink> {
+        self.0.store.as_ref().map(Store::link)
+    }
+
+    async fn acquire_under(&self, account: Arc<str>, rules: Rules) -> Result<Permit, Denial> {
         let shared = &*self.0;
-        let rules = *shared.rules.lock();
-        let entry = Entry::new(account.to_string().into());
+        let entry = Entry::new(account);
         let Some(store) = &shared.store else {
             let mut ledger = shared.ledger.lock();
             let running = ledger.held_by(&entry.account);
             if rules.per_user > 0 && running >= rules.per_user {
-                return Err(shared.over_quota(running, rules));
+                return Err(shared.over_quota(running));
             }
             ledger.hold(entry.clone(), false);
             shared.metrics.granted.inc();
@@ -152,10 +201,10 @@ impl Limiter {
 }
 
 impl Shared {
-    fn decide(&self, answer: Result<Admission, LinkError>, rules: Rules) -> Result<(), Refusal> {
+    fn decide(&self, answer: Result<Admission, LinkError>, rules: Rules) -> Result<(), Denial> {
         match answer {
             Ok(Admission::Granted) => self.metrics.granted.inc(),
-            Ok(Admission::Full { running }) => return Err(self.over_quota(running, rules)),
+            Ok(Admission::Full { running }) => return Err(self.over_quota(running)),
             Err(error) if rules.fail_open => {
                 // The link logs an outage once, so the queries that it turns away at once need no line.
                 if !matches!(error, LinkError::NotSent(_)) {
@@ -165,18 +214,15 @@ impl Shared {
             }
             Err(error) => {
                 self.metrics.failed_closed.inc();
-                return Err(Refusal::new(format!("concurrency limiter unavailable: {error}")));
+                return Err(Denial::Unavailable(error));
             }
         }
         Ok(())
     }
 
-    fn over_quota(&self, running: u32, rules: Rules) -> Refusal {
+    fn over_quota(&self, running: u32) -> Denial {
         self.metrics.over_quota.inc();
-        Refusal::new(format!(
-            "concurrency quota exceeded (concurrency_limit.per_user): user:{running}/{}",
-            rules.per_user
-        ))
+        Denial::Full { running }
     }
 
     async fn keep_releasing(&self, store: &Store) -> Infallible {

@@ -39,6 +39,21 @@ impl LimiterMetrics {
     }
 }
 
+impl LimiterMetrics {
+    /// Those of the `limits` section, whose refusals are counted where they are made.
+    pub(crate) fn of_limits(registry: &Registry) -> Self {
+        Self {
+            permits: gauge(
+                registry,
+                "housegate_limit_permits",
+                "Places in concurrency limits that this node holds.",
+            ),
+            redis_up: gauge(registry, "housegate_limit_redis_up", "1 while limits are counted in Redis."),
+            ..Self::new(&Registry::new())
+        }
+    }
+}
+
 /// The metrics of a [`Usage`](crate::Usage).
 #[derive(Clone, Debug)]
 pub struct UsageMetrics {

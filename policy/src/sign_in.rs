@@ -4,7 +4,7 @@
 //! as long as the node.
 
 mod cache;
-mod ldap;
+pub(crate) mod ldap;
 mod oidc;
 mod oidc_keys;
 pub(crate) mod settings;

@@ -8,6 +8,7 @@ mod session;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::insert::without_rows;
 use crate::cursor::Cursor;
 use crate::statement::Statement;
 use crate::token::{Token, TokenKind};
@@ -58,6 +59,12 @@ pub fn classify(sql: &[u8]) -> Statement {
             None => return statement,
         }
     }
+}
+
+/// Whether it is a KILL QUERY, with no other statement joined to it.
+pub fn is_kill_query(sql: &[u8]) -> bool {
+    let mut cursor = Cursor::new(sql);
+    cursor.eat(&["KILL", "QUERY"]) && next_parallel_keyword(&mut cursor).is_none()
 }
 
 /// Classifies the statement that starts with `keyword`, leaving aside what PARALLEL WITH joins to it.

@@ -2,6 +2,7 @@
 //!
 //! Everything takes bytes, because the inline rows of an INSERT may be binary.
 
+mod assignments;
 mod classify;
 mod cursor;
 mod lexer;
@@ -11,7 +12,8 @@ pub mod rewrite;
 mod statement;
 mod token;
 
-pub use classify::classify;
+pub use assignments::{Assignment, Hidden, assignments};
+pub use classify::{classify, is_kill_query};
 pub use lexer::{Lexer, MAX_UNCLOSED_HEREDOCS};
 pub use quote::{quote_identifier, quote_string};
 pub use redact::redact;

@@ -3,6 +3,7 @@
 use housegate_proto::{Query, Revision};
 use housegate_sql::Statement;
 
+use crate::pipeline::is_tag_setting;
 use crate::pool::Owner;
 
 /// Past either limit a session keeps its connection instead.
@@ -57,7 +58,7 @@ impl SessionState {
         self.settings.iter().map(|recorded| {
             let mut query = Query { id: Default::default(), ..recorded.query.clone() };
             // It held for that one statement, and may not exist where the session is now.
-            query.settings.retain(|setting| setting.name != "database");
+            query.settings.retain(|setting| setting.name != "database" && !is_tag_setting(&setting.name));
             query
         })
     }

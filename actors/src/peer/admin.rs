@@ -38,6 +38,7 @@ pub struct AdminCall {
     pub uri: String,
     /// Who asked, for the log.
     pub by: String,
+    pub body: Vec<u8>,
 }
 
 /// The status and the body of the answer.
@@ -74,12 +75,13 @@ impl AdminDesk {
             let own = members.nodes.iter().find(|member| member.is_self);
             self.admit_change(&request, own.map(|member| member.generation))?;
         }
-        let AdminRequest { nonce, is_change, uri, by, .. } = request;
+        let AdminRequest { nonce, is_change, uri, by, body, .. } = request;
         let (reply, answer) = oneshot::channel();
         let host = self.host.lock().clone();
-        host.and_then(|host| host.try_send((AdminCall { is_change, uri, by }, reply)).ok()).ok_or_else(
-            || Status::resource_exhausted("it is starting, stopping or busy with other admin calls"),
-        )?;
+        host.and_then(|host| host.try_send((AdminCall { is_change, uri, by, body }, reply)).ok())
+            .ok_or_else(|| {
+                Status::resource_exhausted("it is starting, stopping or busy with other admin calls")
+            })?;
         let AdminAnswer { status, body } = answer.await.map_err(|_| Status::aborted("it is stopping"))?;
         Ok(AdminReply { nonce, status: status.into(), body })
     }
@@ -139,6 +141,7 @@ pub(crate) async fn ask_peer(
         is_change: call.is_change,
         uri: call.uri,
         by: call.by,
+        body: call.body,
     };
     let asking = async {
         let lent = shared.links.to(shared, peer).actor.send(LendChannel(Arc::clone(&trust.signer))).await;

@@ -1,17 +1,11 @@
-//! The account stage: usage, permits, metrics and the query log.
-
-use std::time::Duration;
+//! The account stage: usage and permits. The record of a query is in `audit`.
 
 use housegate_policy::{Identity, Usage};
-use housegate_sql::{Statement, redact};
+use housegate_sql::Statement;
 
-use super::{Decision, Request};
-use crate::error::{GateError, code};
-use crate::history::{Ended, clipped};
-use crate::rules::Rules;
+use super::Decision;
+use crate::error::code;
 use crate::shared::Shared;
-
-const LOGGED_GROUP_BYTES: usize = 1024;
 
 /// How a query ended upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,70 +59,15 @@ impl Drop for Bill {
 
 impl Decision {
     /// Ends the query. Call it before the client can see the end, or its next query may find the permit taken.
-    pub async fn finish(self, shared: &Shared) -> Identity {
+    pub async fn finish(self, shared: &Shared) {
         if let Some(permit) = self.permit {
             Box::pin(permit.release()).await;
+        }
+        if !self.seats.is_empty() {
+            Box::pin(self.seats.release()).await;
         }
         if matches!(self.statement, Statement::Ddl { changes_databases: true }) {
             shared.databases_changed.notify_one();
         }
-        self.identity
-    }
-}
-
-/// Writes the one log line and the metrics of a request that has ended, or was refused.
-pub(crate) fn account(
-    shared: &Shared,
-    rules: &Rules,
-    request: &Request<'_>,
-    identity: &Identity,
-    upstream: Option<&str>,
-    outcome: &Result<Ending, GateError>,
-    took: Duration,
-) {
-    shared.metrics.query_seconds.observe(took.as_secs_f64());
-    let code = match outcome {
-        Ok(Ending::Success | Ending::Unseen) => None,
-        Ok(Ending::Exception(code)) => {
-            shared.metrics.count_upstream_exception();
-            Some(*code)
-        }
-        Err(error) => {
-            shared.metrics.count_failure(error);
-            Some(error.code())
-        }
-    };
-    shared.history.record(&Ended {
-        kind: request.caller.kind,
-        client: request.caller.address,
-        user: request.caller.name(),
-        principal: request.caller.principal.as_ref(),
-        database: request.database,
-        upstream,
-        id: request.id,
-        sql: request.sql,
-        took,
-        code,
-        error: outcome.as_ref().err(),
-    });
-    if rules.log.queries {
-        let principal = request.caller.principal.as_ref();
-        tracing::info!(
-            client = %request.caller.address,
-            user = request.caller.name(),
-            provider = principal.map(|principal| principal.provider.name()),
-            groups = principal.filter(|principal| !principal.groups.is_empty()).map(|principal| {
-                clipped(principal.groups.join(",").as_bytes(), LOGGED_GROUP_BYTES)
-            }),
-            signer = identity.signer.as_ref().map(display),
-            database = request.database,
-            upstream,
-            query_id = (!request.id.is_empty()).then(|| redact(request.id, rules.log.max_query_bytes)),
-            micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX),
-            code,
-            error = outcome.as_ref().err().map(GateError::for_log),
-            sql = redact(request.sql, rules.log.max_query_bytes),
-            "query"
-        );
     }
 }

@@ -20,6 +20,7 @@ pub(super) async fn admit(
     if let Some(limiter) = &shared.limiter
         && caller.runs(Stage::Limit)
         && !peer_limits
+        && !decision.is_urgent
         && let Some(account) = decision.identity.account()
     {
         decision.permit = Some(limiter.acquire(account).await?);

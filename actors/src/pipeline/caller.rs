@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use housegate_policy::{Principal, Protocol};
+use housegate_policy::{Address, Principal, Protocol};
 use housegate_proto::Secret;
 use serde::Serialize;
 
-use super::{Leg, Tenancy};
+use super::{Leg, Memory, Tenancy};
 use crate::rules::Rules;
 use crate::settings::HostPort;
 
@@ -23,6 +23,18 @@ pub enum SessionKind {
     PeerTrusted,
     /// A `remote()` leg on its way from our own ClickHouse to a peer.
     Routed,
+}
+
+impl SessionKind {
+    /// What the audit record says of one that did not come straight from its client.
+    pub(super) fn way_in(self) -> Option<&'static str> {
+        match self {
+            Self::Client => None,
+            Self::Forwarded => Some("forwarded"),
+            Self::PeerTrusted => Some("peer_trusted"),
+            Self::Routed => Some("routed"),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -47,7 +59,7 @@ pub(crate) struct Caller {
     pub bearer: Option<Secret>,
     /// Who the login stands for, where an identity provider is configured.
     pub principal: Option<Arc<Principal>>,
-    /// The cluster group that the front door names. Routers are not asked, and access rules are.
+    /// The cluster group that the front door names. Deny rules and access rules still apply.
     pub group: Option<String>,
     /// It showed a TLS certificate that we, or the origin, trust.
     pub is_certified: bool,
@@ -60,6 +72,10 @@ pub(crate) struct Caller {
     pub leg: Option<Arc<Leg>>,
     /// A trusted peer sent no client's login along, so the service login stands in.
     pub needs_service_login: bool,
+    /// Who signed the query that a peer's leg is part of.
+    pub leg_signer: Option<Address>,
+    /// What its session has set, if it has one.
+    pub memory: Option<Arc<Memory>>,
 }
 
 impl Caller {
@@ -80,6 +96,8 @@ impl Caller {
             route: None,
             leg: None,
             needs_service_login: false,
+            leg_signer: None,
+            memory: (protocol == Protocol::Native).then(Arc::default),
         }
     }
 
@@ -100,6 +118,7 @@ impl Caller {
         self.kind == SessionKind::Routed
             || (rules.authenticates_clients() || self.is_verified()) && self.runs(Stage::Authenticate)
             || self.tenancy(rules).is_some()
+            || self.runs(Stage::Authenticate) && rules.workload.restricts(self)
     }
 
     /// The tenant rules, if they apply to it.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use housegate_membership::Peer;
-use housegate_policy::{Principal, RemoteDatabase};
+use housegate_policy::{Address, Principal, RemoteDatabase};
 use housegate_proto::Envelope;
 use housegate_sql::Statement;
 use housegate_sql::rewrite::{Location, Refused, Remote};
@@ -33,7 +33,7 @@ pub(crate) struct Leg {
     pub user: String,
     pub password: Vec<u8>,
     pub principal: Option<Arc<Principal>>,
-    pub is_signed: bool,
+    pub signer: Option<Address>,
     is_open: AtomicBool,
 }
 
@@ -75,15 +75,20 @@ pub(super) struct Itinerary<'a> {
     shared: &'a Shared,
     rules: &'a Rules,
     request: &'a Request<'a>,
-    is_signed: bool,
+    signer: Option<Address>,
     passes: RefCell<Vec<Pass>>,
     /// Why a database could not be reached. The rewriter's catalog has no way to say so.
     failure: RefCell<Option<GateError>>,
 }
 
 impl<'a> Itinerary<'a> {
-    pub fn new(shared: &'a Shared, rules: &'a Rules, request: &'a Request<'a>, is_signed: bool) -> Self {
-        Self { shared, rules, request, is_signed, passes: RefCell::default(), failure: RefCell::default() }
+    pub fn new(
+        shared: &'a Shared,
+        rules: &'a Rules,
+        request: &'a Request<'a>,
+        signer: Option<Address>,
+    ) -> Self {
+        Self { shared, rules, request, signer, passes: RefCell::default(), failure: RefCell::default() }
     }
 
     /// How to reach a database, if it is on another node.
@@ -120,7 +125,7 @@ impl<'a> Itinerary<'a> {
             user: caller.user.clone(),
             password: caller.password.clone(),
             principal: caller.principal.clone(),
-            is_signed: self.is_signed,
+            signer: self.signer,
             is_open: AtomicBool::new(true),
         });
         self.shared.legs.0.lock().insert(secret, Arc::clone(&leg));

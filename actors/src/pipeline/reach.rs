@@ -41,7 +41,7 @@ pub(super) fn reach(
             show_databases_with(request.sql, &all_databases(&shared.cluster.view())).map(Into::into);
         return Ok(());
     }
-    let itinerary = Itinerary::new(shared, rules, request, decision.identity.signer.is_some());
+    let itinerary = Itinerary::new(shared, rules, request, decision.identity.signer);
     let current = Some(request.database).filter(|name| !name.is_empty());
     let outcome = reach_remote_tables(request.sql, current, request.temporary_tables, &itinerary);
     let (sql, passes) = itinerary.finish(outcome)?;

@@ -1,4 +1,4 @@
-//! An administrator's request to cancel a session's query, and what came of it.
+//! A request to cancel a session's query, from an administrator or a time limit, and what came of it.
 //!
 //! The request is made and settled under the lock of the session's status, so it never outlives its query.
 
@@ -13,6 +13,8 @@ use crate::error::GateError;
 
 struct Request {
     since: Instant,
+    /// What the client is told.
+    cause: GateError,
     is_heeded: bool,
     /// Gets `is_heeded` when the query ends.
     outcome: watch::Sender<bool>,
@@ -28,9 +30,15 @@ pub(crate) struct Cancellation {
 impl Cancellation {
     /// The receiver learns whether the query was cut short, or closes if the session ends first.
     pub(super) fn ask(&self) -> watch::Receiver<bool> {
+        self.ask_for(GateError::Killed)
+    }
+
+    /// As [`Self::ask`]. The first cause stands.
+    pub fn ask_for(&self, cause: GateError) -> watch::Receiver<bool> {
         let mut request = self.request.lock();
         self.is_asked.store(true, Relaxed);
-        let first = || Request { since: Instant::now(), is_heeded: false, outcome: Default::default() };
+        let first =
+            || Request { since: Instant::now(), cause, is_heeded: false, outcome: Default::default() };
         request.get_or_insert_with(first).outcome.subscribe()
     }
 
@@ -40,10 +48,10 @@ impl Cancellation {
 
     /// Notes that the query ends because of the request, with this error.
     pub fn heed(&self) -> GateError {
-        if let Some(request) = &mut *self.request.lock() {
+        self.request.lock().as_mut().map_or(GateError::Killed, |request| {
             request.is_heeded = true;
-        }
-        GateError::Killed
+            request.cause.clone()
+        })
     }
 
     /// Resolves once it is asked. It needs no waker: whoever asks also sends the session an order.

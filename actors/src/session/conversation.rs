@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::dispatch::{Dispatcher, Errand, Tried};
 use crate::error::GateError;
 use crate::net::{Alarm, within};
-use crate::pipeline::{Caller, SessionKind, place, route};
+use crate::pipeline::{Caller, SessionKind, place, route_login};
 use crate::registry::SessionEntry;
 use crate::relay::{Client, Incoming, Reuse};
 use crate::rules::Rules;
@@ -72,7 +72,8 @@ impl Conversation {
 
     /// Whether the session is to end at the next chance: it is too old, or the node drains and it holds nothing.
     fn should_end(&self, rules: &Rules, now: Instant) -> bool {
-        now >= self.end_of_life(rules) || self.shared.sheds_sessions() && !self.dispatcher.holds_state()
+        let holds_state = || self.dispatcher.holds_state() || self.caller.has_session_tags();
+        now >= self.end_of_life(rules) || self.shared.sheds_sessions() && !holds_state()
     }
 
     fn end_of_life(&self, rules: &Rules) -> Instant {
@@ -90,6 +91,10 @@ impl Conversation {
         client: &mut Client,
         expects_query: bool,
     ) -> Result<Option<Incoming>, GateError> {
+        if expects_query && !client.is_sending() {
+            // A Hello or a Ping belongs to no query's record.
+            self.entry.take_traffic();
+        }
         let mut last_heard = Instant::now();
         std::future::poll_fn(|cx| {
             let rules = self.shared.rules.load();
@@ -172,7 +177,7 @@ impl Conversation {
         let Self { shared, caller, dispatcher, .. } = self;
         let destination =
             place(shared, caller, &dispatcher.state.database, false, dispatcher.last_peer.as_ref())?;
-        let group = route(shared, caller, &destination)?;
+        let group = route_login(shared, rules, caller, &destination).await?;
         let errand = Errand {
             shared,
             rules,

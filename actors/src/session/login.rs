@@ -14,7 +14,7 @@ use crate::dispatch::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
 use crate::peer::{Redeem, TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK};
-use crate::pipeline::{Caller, SessionKind, place, route, sign_in};
+use crate::pipeline::{Caller, SessionKind, place, route_login, sign_in};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
 use crate::rules::Rules;
@@ -59,7 +59,7 @@ pub(super) async fn log_in(
 
     hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
     let destination = place(shared, &caller, &hello.database, true, None)?;
-    let group = route(shared, &caller, &destination)?;
+    let group = route_login(shared, rules, &caller, &destination).await?;
     let mut dispatcher = Dispatcher::new(Arc::clone(shared), entry.number, hello);
     let errand = Errand {
         shared,
@@ -209,6 +209,7 @@ impl Door<'_> {
     ) -> Result<Admission, GateError> {
         if request.leg {
             self.check_leg(&request)?;
+            caller.leg_signer = request.signer.parse().ok();
         }
         caller.kind = if request.leg { SessionKind::PeerTrusted } else { SessionKind::Forwarded };
         caller.address = request.client_address.parse().unwrap_or(caller.address);

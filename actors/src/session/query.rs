@@ -1,11 +1,11 @@
 //! One native query: through the pipeline, to a connection, and again to another if that is safe.
 
 use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use housegate_policy::Identity;
-use housegate_proto::{ClientInfo, Query, QueryKind, ServerPacket};
+use housegate_proto::{ClientInfo, Query, QueryKind, Revision, ServerPacket};
 use housegate_sql::Statement;
 use tokio::time::Instant;
 
@@ -13,7 +13,7 @@ use super::conversation::Conversation;
 use crate::dispatch::{Dispatcher, Errand, Lease, Tried};
 use crate::error::GateError;
 use crate::net::Alarm;
-use crate::pipeline::{Caller, Decision, Request, Rewritten, account, decide};
+use crate::pipeline::{Audit, Caller, Decision, Request, Rewritten, Trail, decide};
 use crate::registry::{RunningQuery, SessionEntry, SessionState};
 use crate::relay::{Break, Client, Delivery, Exchange, Finished, Preamble, Reuse, Terms};
 use crate::rules::Rules;
@@ -40,6 +40,7 @@ impl Conversation {
         let preamble = client.gather_preamble(rules, !caller.is_under_policy(rules)).await;
         let external_tables = preamble.as_ref().map_or(&[][..], |preamble| &preamble.external_tables);
         let temporary_tables = [&dispatcher.state.temporary_tables, external_tables].concat();
+        let trail = Trail::default();
         let request = Request {
             caller,
             id: &query.id,
@@ -52,7 +53,9 @@ impl Conversation {
             pinned_by: dispatcher.state.pinned_by,
             last_peer: last_peer.as_ref(),
             is_replay: *replays > 0,
+            trail: &trail,
         };
+        let audit = Audit::begin(shared, rules, entry, &request, started);
         *replays = replays.saturating_sub(1);
 
         let mut run = Run {
@@ -67,7 +70,7 @@ impl Conversation {
             packet: &packet,
             upstream: None,
         };
-        let (identity, outcome) = run.serve(&request, preamble).await;
+        let outcome = run.serve(&request, preamble).await;
         let Run { upstream, .. } = run;
         {
             let mut status = entry.status.lock();
@@ -82,7 +85,7 @@ impl Conversation {
             Ok(finished) => client.send(finished.last_bytes(), patience).await.map(|()| finished.ending),
             Err(error) => Err(error),
         };
-        account(shared, rules, &request, &identity, upstream.as_deref(), &outcome, started.elapsed());
+        audit.end(upstream.as_deref(), &outcome);
         match outcome {
             Ok(_) if client.can_go_on() => Ok(()),
             // An upload that could not be walked has failed, and there is no telling where the rest of it ends.
@@ -118,26 +121,18 @@ impl Run<'_> {
         &mut self,
         request: &Request<'_>,
         preamble: Result<Preamble, GateError>,
-    ) -> (Identity, Result<Finished, GateError>) {
-        let admission = async {
-            let preamble = preamble?.bytes;
-            if self.client.has_cancelled() {
-                return Err(GateError::Cancelled);
-            }
-            Ok((preamble, decide(self.shared, self.rules, request).await?))
-        };
-        match admission.await {
-            Ok((preamble, mut decision)) => {
-                let outcome = match decision.rewritten.take() {
-                    None => self.dispatch(&mut decision, &preamble, None).await,
-                    Some(rewritten) => {
-                        Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await
-                    }
-                };
-                (decision.finish(self.shared).await, outcome)
-            }
-            Err(error) => (Identity::default(), Err(error)),
+    ) -> Result<Finished, GateError> {
+        let preamble = preamble?.bytes;
+        if self.client.has_cancelled() {
+            return Err(GateError::Cancelled);
         }
+        let mut decision = decide(self.shared, self.rules, request).await?;
+        let outcome = match decision.rewritten.take() {
+            None => self.dispatch(&mut decision, &preamble, None).await,
+            Some(rewritten) => Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await,
+        };
+        decision.finish(self.shared).await;
+        outcome
     }
 
     async fn serve_rewritten(
@@ -179,7 +174,7 @@ impl Run<'_> {
         preamble: &[u8],
         rewritten: Option<&Rewritten>,
     ) -> Result<Finished, GateError> {
-        let Decision { statement, destination, group, anchor, bill, .. } = decision;
+        let Decision { statement, destination, group, anchor, bill, is_urgent, deadline, .. } = decision;
         let Self { shared, rules, caller, .. } = *self;
         let errand = Errand {
             shared,
@@ -187,7 +182,7 @@ impl Run<'_> {
             caller,
             destination,
             group: group.as_deref(),
-            is_urgent: false,
+            is_urgent: *is_urgent,
             anchor: anchor.as_deref(),
             statement: Some(statement),
         };
@@ -227,7 +222,8 @@ impl Run<'_> {
             let exchange =
                 Exchange::new(shared, rules, terms, self.client, &mut lease, &mut delivery, &opening);
             let censor = rewritten.map(|rewritten| &rewritten.censor);
-            let outcome = exchange.censored_by(censor).run(self.alarm).await;
+            let outcome =
+                deadline.enforce(self.entry, pin!(exchange.censored_by(censor).run(self.alarm))).await;
             if !matches!(outcome, Err(Break::Client(_))) {
                 watch.dismiss();
             }
@@ -280,6 +276,12 @@ impl Run<'_> {
         rewritten: Option<&Rewritten>,
     ) -> Result<Vec<u8>, GateError> {
         let edited = rewritten.map(|rewritten| edit(self.query, rewritten));
+        let (revision, needed) = (self.client.revision(), Revision::SETTINGS_AS_STRINGS);
+        if revision < needed && edited.as_ref().is_some_and(|query| !query.settings.is_empty()) {
+            return Err(GateError::Unsupported(format!(
+                "the settings that the gateway adds need protocol revision {needed}, not {revision}"
+            )));
+        }
         let mut opening = Vec::with_capacity(self.packet.len() + preamble.len());
         match lease.outbound(self.shared, edited.as_ref().unwrap_or(self.query))? {
             Cow::Borrowed(_) if edited.is_none() => opening.extend_from_slice(self.packet),

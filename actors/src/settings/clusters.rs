@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use housegate_policy::Credentials;
+use housegate_policy::{AccessSettings, Credentials, Tags};
 use housegate_proto::Secret;
 use serde::de::{Deserializer, Error as _, IntoDeserializer};
 use serde::{Deserialize, Serialize};
@@ -74,6 +74,10 @@ pub struct QueryAuthSettings {
 pub struct ClusterGroupSettings {
     pub enabled: Option<bool>,
     pub members: Vec<Short<GroupMember>>,
+    pub authorization: AccessSettings,
+    /// Added to a query's own after routing.
+    #[serde(alias = "defaultTags")]
+    pub default_tags: Tags,
     /// Defaults to `routing.strategy`.
     pub strategy: Option<Short<StrategySettings>>,
     /// For each member.

@@ -7,12 +7,13 @@ mod group;
 mod session;
 mod transport;
 
-pub use address::{HostPort, HttpUrl, Network};
+pub use address::{HostPort, HttpUrl};
 pub use clusters::{ClusterGroupSettings, ClusterSettings};
 pub use forms::Named;
 pub use group::{
     GroupSettings, HealthCheckSettings, MemberSettings, PoolSettings, QueryAuth, QueueSettings,
     ReplicaSettings, RoutingSettings, ShardSettings, Strategy,
 };
+pub use housegate_policy::Network;
 pub use session::{QueryLogSettings, SessionSettings};
 pub use transport::{PeerTlsSettings, ProxyProtocolSettings, ServerTlsSettings, UpstreamTlsSettings};

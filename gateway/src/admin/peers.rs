@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use tower::ServiceExt;
 use utoipa::ToSchema;
 
-use super::request::{Asked, PassedOn, Problem, Scope};
+use super::request::{Asked, PassedOn, Problem, Scope, read_body};
 use super::{Admin, refusal};
 
 /// How long an answer for the whole cluster waits for its slowest node.
@@ -105,7 +105,10 @@ pub(super) async fn follow_node(State(admin): State<Admin>, request: Request, ne
     }
     parts.extensions.insert(Named);
     match Asked::of(&parts) {
-        Asked { call, is_passed_on: false } if !is_here => admin.relay(&node, &call).await,
+        Asked { call, is_passed_on: false } if !is_here => match read_body(body).await {
+            Ok(body) => admin.relay(&node, &AdminCall { body, ..call }).await,
+            Err(problem) => problem.into_response(),
+        },
         Asked { .. } if !is_here => Problem::bad_request("a request is passed on only once").into_response(),
         Asked { .. } => next.run(Request::from_parts(parts, body)).await,
     }
@@ -118,9 +121,10 @@ pub(super) struct Named;
 /// Logs each change with who asked, on the node that was asked and on the one that made it.
 pub(super) async fn log_changes(request: Request, next: Next) -> Response {
     let (parts, body) = request.into_parts();
-    let (AdminCall { is_change, uri, by }, request) =
+    let (AdminCall { is_change, uri, by, .. }, request) =
         (Asked::of(&parts).call, Request::from_parts(parts, body));
-    if !is_change {
+    // This POST only asks.
+    if !is_change || request.uri().path() == "/route/explain" {
         return next.run(request).await;
     }
     // A task, so that a client that hangs up leaves no change half made or unlogged.
@@ -157,7 +161,7 @@ pub(super) async fn answer_calls(mut calls: mpsc::Receiver<IncomingCall>, routes
 async fn answer(routes: Router, call: AdminCall) -> AdminAnswer {
     let method = if call.is_change { Method::POST } else { Method::GET };
     let request = Request::builder().method(method).uri(call.uri).extension(PassedOn(call.by));
-    let Ok(response) = match request.body(Body::empty()) {
+    let Ok(response) = match request.body(Body::from(call.body)) {
         Ok(request) => routes.oneshot(request).await,
         Err(error) => Ok(Problem::bad_request(error).into_response()),
     };

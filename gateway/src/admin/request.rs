@@ -1,8 +1,10 @@
 //! What all admin routes share: strict parameters, who is asking, and errors as JSON.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use axum::extract::{ConnectInfo, FromRequestParts, Path, Query};
+use axum::body::{Body, to_bytes};
+use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Path, Query, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Json, Response};
@@ -10,6 +12,10 @@ use housegate_actors::AdminCall;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+/// It must fit in a call to a peer.
+const MAX_BODY_BYTES: usize = 128 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) type Reply<T> = Result<Json<T>, Problem>;
 
@@ -53,6 +59,26 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
+/// A body in JSON, whatever type its sender gives it.
+pub(super) struct JsonBody<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let parsed = serde_json::from_slice(&read_body(request.into_body()).await?);
+        parsed.map(Self).map_err(|error| Problem::bad_request(format!("the JSON body is wrong: {error}")))
+    }
+}
+
+pub(super) async fn read_body(body: Body) -> Result<Vec<u8>, Problem> {
+    let late =
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, format!("no whole body within {BODY_TIMEOUT:?}"));
+    let read = tokio::time::timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY_BYTES)).await.map_err(late)?;
+    let problem = format!("the body is cut short, or longer than the limit of {MAX_BODY_BYTES} bytes");
+    read.map(Vec::from).map_err(|_| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, problem))
+}
+
 /// The one variable part of a path.
 pub(super) struct Subject<T>(pub T);
 
@@ -92,7 +118,10 @@ impl Asked {
         let uri = parts.uri.path_and_query().map(ToString::to_string).unwrap_or_default();
         let is_passed_on = passed_on.is_some();
         let by = passed_on.or(client).unwrap_or_default();
-        Self { call: AdminCall { is_change: !parts.method.is_safe(), uri, by }, is_passed_on }
+        Self {
+            call: AdminCall { is_change: !parts.method.is_safe(), uri, by, body: Vec::new() },
+            is_passed_on,
+        }
     }
 }
 

@@ -10,8 +10,8 @@ use housegate_actors::settings::{
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
 use housegate_policy::{
-    AuthSettings, ConcurrencySettings, LoginSettings, RewriterSettings, SecretStoreSettings, SidecarSettings,
-    UsageSettings,
+    AuthSettings, AuthorizationSettings, ConcurrencySettings, LimitsSettings, LoginSettings,
+    RewriterSettings, RouterSettings, SecretStoreSettings, SidecarSettings, UsageSettings,
 };
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize, Serializer};
@@ -74,6 +74,11 @@ pub struct Keys {
     pub(crate) peer_tls: Option<PeerTlsSettings>,
     pub(crate) proxy_protocol: ProxyProtocolSettings,
     pub(crate) auth: AuthSettings,
+    pub(crate) authorization: AuthorizationSettings,
+    pub(crate) routers: Vec<RouterSettings>,
+    #[serde(alias = "routingFallback")]
+    pub(crate) routing_fallback: Option<String>,
+    pub(crate) limits: LimitsSettings,
     pub(crate) secret_stores: SecretStoreSettings,
     pub(crate) rewriter: RewriterSettings,
     pub(crate) sidecar: SidecarSettings,
@@ -141,6 +146,10 @@ impl Default for Keys {
             peer_tls: None,
             proxy_protocol: ProxyProtocolSettings::default(),
             auth: AuthSettings::default(),
+            authorization: AuthorizationSettings::default(),
+            routers: Vec::new(),
+            routing_fallback: None,
+            limits: LimitsSettings::default(),
             secret_stores: SecretStoreSettings::default(),
             rewriter: RewriterSettings::default(),
             sidecar: SidecarSettings::default(),

@@ -14,6 +14,7 @@ mod secrets;
 mod source;
 #[cfg(test)]
 mod tests;
+mod workload;
 
 use std::collections::BTreeMap;
 use std::fmt;

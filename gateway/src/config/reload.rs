@@ -48,6 +48,7 @@ impl Config {
             upstream_tls,
             peer_tls,
             concurrency_limit,
+            limits,
             logging,
             rewriter,
             // Reloaded.
@@ -78,6 +79,9 @@ impl Config {
             routing: _,
             proxy_protocol: _,
             auth: _,
+            authorization: _,
+            routers: _,
+            routing_fallback: _,
             secret_stores: _,
         } = &self.keys;
         let changes = [
@@ -105,6 +109,7 @@ impl Config {
                 "concurrency_limit.redis_addr",
                 concurrency_limit.redis_addr != new.concurrency_limit.redis_addr,
             ),
+            ("limits.redis_addr", limits.redis_addr != new.limits.redis_addr),
             ("logging.level", logging.level != new.logging.level),
             ("logging.format", logging.format != new.logging.format),
             ("logging.file", logging.file != new.logging.file),

@@ -15,6 +15,12 @@ impl Keys {
         if let Some(ldap) = &mut self.auth.ldap {
             all.push(("auth.ldap.bind_password".to_owned(), &mut ldap.bind_password));
         }
+        if let Some(openfga) = &mut self.authorization.openfga {
+            all.push((
+                "authorization.openfga.credentials.api_key".to_owned(),
+                &mut openfga.credentials.api_key,
+            ));
+        }
         for (name, user) in self.auth.static_users.iter_mut().flat_map(|section| &mut section.users) {
             all.push((format!("auth.static.users.{name}.password"), &mut user.password));
         }

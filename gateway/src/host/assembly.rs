@@ -12,7 +12,7 @@ use housegate_membership::{
 };
 use housegate_policy::{
     Authenticator, CredentialProvider, GrpcUsageClient, JwsValidator, KeySigner, Limiter, LimiterMetrics,
-    PeerVerifier, Signer, Usage, UsageMetrics,
+    PeerVerifier, Quotas, Signer, Usage, UsageMetrics,
 };
 use housegate_proto::Secret;
 use prometheus::Registry;
@@ -51,7 +51,10 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
     let mut replicas = groups.iter().flat_map(|group| &group.shard.replicas);
     let has_login = service_login.is_some() || replicas.any(|replica| replica.member.query_login.is_some());
 
+    let replace_logins = replace_logins && has_login && !config.sidecar.mode;
+
     Ok(Rules {
+        workload: config.workload(&groups, replace_logins)?,
         session: config.session_settings(),
         log: config.query_log_settings(),
         groups,
@@ -63,7 +66,7 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
         },
         authenticator,
         logins,
-        replace_logins: replace_logins && has_login && !config.sidecar.mode,
+        replace_logins,
         service_login,
         relay_verifier: PeerVerifier::new(peers),
         tenancy: tenants::tenancy(config, parts)?,
@@ -186,6 +189,7 @@ pub(super) async fn node_parts(
         signer: signer(config, parts)?,
         sidecar: config.sidecar.mode.then(|| sidecar(config)).transpose()?,
         limiter: (is_server && config.concurrency_limit.enabled).then(|| services.limiter()).transpose()?,
+        quotas: Quotas::new(services.redis("limits.redis_addr", &config.limits.redis_addr)?, registry),
         usage: (is_server && (config.usage.enabled || parts.usage_client.is_some()))
             .then(|| services.usage())
             .transpose()?,

@@ -68,6 +68,7 @@ impl Gateway {
             address: watch::Sender::new(None),
         }));
         gateway.rules(&gateway.0.initial)?;
+        gateway.0.initial.try_scripts()?;
         Ok(gateway)
     }
 
@@ -148,6 +149,7 @@ impl Gateway {
         let needing_restart = self.0.initial.keys_needing_restart(&config);
         let config = config.with_restart_keys_of(&self.0.initial);
         config.check_needs(self.0.parts.supplied())?;
+        config.try_scripts()?;
         let mut live = self.0.live.lock();
         let rules = self.rules(&config)?;
         assembly::warn_if_open(&config, &self.0.parts, &rules);

@@ -2,7 +2,6 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use prometheus::IntGauge;
 use redis::{FromRedisValue, Pipeline, Script};
 
 use super::Rules;
@@ -16,15 +15,13 @@ pub(super) enum Admission {
 
 pub(super) struct Store {
     link: RedisLink,
+    prefix: &'static str,
     admit: Script,
 }
 
 impl Store {
-    pub(super) fn new(client: redis::Client, up: IntGauge) -> Self {
-        Self {
-            link: RedisLink::new(client, "concurrency_limit", up),
-            admit: Script::new(include_str!("admit.lua")),
-        }
+    pub(super) fn new(link: RedisLink, prefix: &'static str) -> Self {
+        Self { link, prefix, admit: Script::new(include_str!("admit.lua")) }
     }
 
     pub(super) fn link(&self) -> &RedisLink {
@@ -39,7 +36,7 @@ impl Store {
         rules: Rules,
     ) -> Result<Admission, LinkError> {
         let now = score();
-        let mut call = self.admit.key(key(entry));
+        let mut call = self.admit.key(self.key(entry));
         call.arg(&entry.member).arg(now).arg(now.saturating_sub(rules.timeout.as_secs())).arg(rules.per_user);
         for released in released {
             call.arg(&released.member);
@@ -55,8 +52,8 @@ impl Store {
     pub(super) async fn renew(&self, entries: &[Entry]) -> Result<Vec<Entry>, LinkError> {
         let mut pipeline = Pipeline::new();
         for entry in entries {
-            pipeline.cmd("ZADD").arg(key(entry)).arg("XX").arg(score()).arg(&entry.member).ignore();
-            pipeline.cmd("ZSCORE").arg(key(entry)).arg(&entry.member);
+            pipeline.cmd("ZADD").arg(self.key(entry)).arg("XX").arg(score()).arg(&entry.member).ignore();
+            pipeline.cmd("ZSCORE").arg(self.key(entry)).arg(&entry.member);
         }
         let scores: Vec<Option<f64>> = self.send(&pipeline).await?;
         Ok(entries
@@ -71,7 +68,7 @@ impl Store {
     pub(super) async fn restore(&self, entries: &[Entry]) -> Result<(), LinkError> {
         let mut pipeline = Pipeline::new();
         for entry in entries {
-            pipeline.cmd("ZADD").arg(key(entry)).arg(score()).arg(&entry.member).ignore();
+            pipeline.cmd("ZADD").arg(self.key(entry)).arg(score()).arg(&entry.member).ignore();
         }
         self.send(&pipeline).await
     }
@@ -79,7 +76,7 @@ impl Store {
     pub(super) async fn remove(&self, entries: &[Entry]) -> Result<(), LinkError> {
         let mut pipeline = Pipeline::new();
         for entry in entries {
-            pipeline.cmd("ZREM").arg(key(entry)).arg(&entry.member).ignore();
+            pipeline.cmd("ZREM").arg(self.key(entry)).arg(&entry.member).ignore();
         }
         self.send(&pipeline).await
     }
@@ -87,10 +84,10 @@ impl Store {
     async fn send<T: FromRedisValue>(&self, pipeline: &Pipeline) -> Result<T, LinkError> {
         self.link.call(|mut redis| async move { pipeline.query_async(&mut redis).await }).await
     }
-}
 
-fn key(entry: &Entry) -> String {
-    format!("housegate:concurrency:user:{}", entry.account)
+    fn key(&self, entry: &Entry) -> String {
+        format!("{}{}", self.prefix, entry.account)
+    }
 }
 
 fn score() -> u64 {

@@ -1,5 +1,7 @@
 //! Users of an LDAP directory: search for the entry, bind as it, then list its groups.
 
+pub(crate) mod listing;
+
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
@@ -22,7 +24,7 @@ const SIZE_LIMIT_EXCEEDED: u32 = 4;
 /// How servers refuse a user: too many tries, no such entry, the wrong method, password or rights, or a lock.
 const REFUSALS: [u32; 6] = [19, 32, 48, 49, 50, 53];
 
-pub(super) struct Directory {
+pub(crate) struct Directory {
     settings: LdapSettings,
     name_attribute: String,
     tls: Arc<rustls::ClientConfig>,
@@ -85,21 +87,19 @@ impl Directory {
     }
 
     async fn connect_and_ask(&self, user: &str, password: &str) -> Result<Principal, SignInError> {
-        let options =
-            LdapConnSettings::new().set_config(Arc::clone(&self.tls)).set_starttls(self.settings.start_tls);
-        let (connection, mut ldap) =
-            LdapConnAsync::with_settings(options, &self.settings.url).await.map_err(unavailable)?;
+        let (connection, mut ldap) = self.connect().await?;
         let asking = async move {
             let outcome = self.ask(&mut ldap, user, password).await;
             let _ = ldap.unbind().await;
             outcome
         };
-        // A connection that ends fails whatever waits on it.
-        let driving = connection.drive().then(|_| std::future::pending());
-        tokio::select! {
-            outcome = asking => outcome,
-            never = driving => never,
-        }
+        over(connection, asking).await
+    }
+
+    async fn connect(&self) -> Result<(LdapConnAsync, Ldap), SignInError> {
+        let options =
+            LdapConnSettings::new().set_config(Arc::clone(&self.tls)).set_starttls(self.settings.start_tls);
+        LdapConnAsync::with_settings(options, &self.settings.url).await.map_err(unavailable)
     }
 
     async fn ask(&self, ldap: &mut Ldap, user: &str, password: &str) -> Result<Principal, SignInError> {
@@ -113,11 +113,20 @@ impl Directory {
         let names = values(&entry, &self.name_attribute);
         let name = names.iter().find(|name| name.eq_ignore_ascii_case(user.trim())).or(names.iter().min());
         let name = name.ok_or_else(|| unavailable("the user's entry lacks auth.ldap.user_name_attribute"))?;
-        let groups = match &self.settings.group_search_base {
-            Some(base) => self.find_groups(ldap, base, name, &entry.dn).await?,
-            None => values(&entry, MEMBER_OF).iter().filter_map(|dn| first_value(dn)).collect(),
-        };
+        let groups = self.groups_of(ldap, name, &entry).await?;
         Ok(Principal { provider: Provider::Ldap, user: name.clone(), groups, ..Principal::default() })
+    }
+
+    async fn groups_of(
+        &self,
+        ldap: &mut Ldap,
+        name: &str,
+        entry: &SearchEntry,
+    ) -> Result<Vec<String>, SignInError> {
+        match &self.settings.group_search_base {
+            Some(base) => self.find_groups(ldap, base, name, &entry.dn).await,
+            None => Ok(values(entry, MEMBER_OF).iter().filter_map(|dn| first_value(dn)).collect()),
+        }
     }
 
     async fn bind_to_search(&self, ldap: &mut Ldap) -> Result<(), SignInError> {
@@ -163,6 +172,15 @@ impl Directory {
         succeeded(result, "the search in auth.ldap.group_search_base")?;
         let groups = entries.into_iter().map(SearchEntry::construct);
         Ok(groups.flat_map(|group| values(&group, attribute).to_vec()).collect())
+    }
+}
+
+/// Drives `connection` for as long as `asking` takes. One that ends fails whatever waits on it.
+async fn over<T>(connection: LdapConnAsync, asking: impl Future<Output = T>) -> T {
+    let driving = connection.drive().then(|_| std::future::pending());
+    tokio::select! {
+        outcome = asking => outcome,
+        never = driving => never,
     }
 }
 

@@ -1,7 +1,7 @@
 //! Finds where the SQL of an INSERT ends and its rows begin.
 
 use crate::cursor::Cursor;
-use crate::token::TokenKind;
+use crate::token::{Token, TokenKind};
 
 /// Whether what follows INSERT is certainly `INTO target [(columns)] [SETTINGS …]`, then `VALUES` or
 /// `FORMAT name`, then nothing but rows.
@@ -10,7 +10,16 @@ pub(super) fn has_inline_rows(mut cursor: Cursor<'_>) -> bool {
     skip_to_rows(&mut cursor).is_some() && !cursor.next_is_any(&["PARALLEL", "SETTINGS"])
 }
 
-fn skip_to_rows(cursor: &mut Cursor<'_>) -> Option<()> {
+/// `sql` without the inline rows of an INSERT, unless they are in a format that may hold expressions.
+pub(crate) fn without_rows(sql: &[u8]) -> &[u8] {
+    let mut cursor = Cursor::new(sql);
+    let is_insert = cursor.eat(&["INSERT"]) && has_inline_rows(cursor.clone());
+    let format = is_insert.then(|| skip_to_rows(&mut cursor)).flatten().filter(|format| !format.is("VALUES"));
+    format.and_then(|format| sql.get(..format.start + format.text.len())).unwrap_or(sql)
+}
+
+/// Returns the name of the rows' format.
+fn skip_to_rows<'a>(cursor: &mut Cursor<'a>) -> Option<Token<'a>> {
     cursor.eat(&["INTO"]).then_some(())?;
     cursor.eat(&["TABLE"]);
     cursor.eat(&["FUNCTION"]);
@@ -29,8 +38,10 @@ fn skip_to_rows(cursor: &mut Cursor<'_>) -> Option<()> {
         skip_settings(cursor)?;
     }
     let source = cursor.next()?;
-    let rows_follow = source.is("VALUES") || (source.is("FORMAT") && cursor.next()?.kind == TokenKind::Word);
-    rows_follow.then_some(())
+    if source.is("FORMAT") {
+        return cursor.next().filter(|name| name.kind == TokenKind::Word);
+    }
+    source.is("VALUES").then_some(source)
 }
 
 fn skip_settings(cursor: &mut Cursor<'_>) -> Option<()> {

@@ -46,3 +46,4 @@ mod types;
 mod unwalkable;
 mod usage;
 mod usage_service;
+mod workload;

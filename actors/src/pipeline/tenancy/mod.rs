@@ -9,7 +9,9 @@ mod rewriting;
 use std::sync::Arc;
 
 use housegate_policy::gate::{self, Tenant};
-use housegate_policy::{Observer, Rewriter, RewriterSettings, database_of_processor, is_gateway_setting};
+use housegate_policy::{
+    Address, Observer, Rewriter, RewriterSettings, database_of_processor, is_gateway_setting,
+};
 use housegate_proto::Setting;
 use housegate_sql::Statement;
 use housegate_sql::rewrite::{self, Analysis, Command, Scope, analyze, check_setting};
@@ -48,7 +50,7 @@ struct Passage<'a> {
     tenancy: &'a Tenancy,
     request: &'a Request<'a>,
     tenant: Tenant<'a>,
-    is_signed: bool,
+    signer: Option<Address>,
     /// Absent only where there is no wall, and the statement could not be read.
     analysis: Option<Analysis<'a>>,
 }
@@ -110,8 +112,8 @@ impl Tenancy {
         let kind = analysis.as_ref().map(|analysis| analysis.statement_type);
         let tenant = Tenant::of(&decision.identity, is_wall && rules.has_accounts(), &state);
         let tenant = tenant.map_err(|reason| gate::refusal(kind, reason))?;
-        let is_signed = decision.identity.signer.is_some();
-        let passage = Passage { shared, rules, tenancy: self, request, tenant, is_signed, analysis };
+        let signer = decision.identity.signer;
+        let passage = Passage { shared, rules, tenancy: self, request, tenant, signer, analysis };
         let rewritten = decision.rewritten.insert(Box::new(Rewritten {
             settings,
             is_initial: is_wall,

@@ -55,7 +55,7 @@ impl Passage<'_> {
     }
 
     fn itinerary(&self) -> Itinerary<'_> {
-        Itinerary::new(self.shared, self.rules, self.request, self.is_signed)
+        Itinerary::new(self.shared, self.rules, self.request, self.signer)
     }
 
     fn splice(&self, analysis: &Analysis<'_>, rewritten: &mut Rewritten) -> Result<(), GateError> {

@@ -1,4 +1,4 @@
-//! Ending a query that an administrator has cancelled. Its client gets an error, never a clean ending.
+//! Ending a query that an administrator or a time limit has cancelled. Its client gets an error, never a clean ending.
 //!
 //! The connection upstream is dropped as soon as the client is between packets. Where that would lose the
 //! session's state, ClickHouse is asked to stop instead, and its EndOfStream is replaced.

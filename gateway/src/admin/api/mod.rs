@@ -3,12 +3,14 @@
 //! Lists that span the cluster hold peers' entries as plain JSON, so a newer node's fields pass an older one.
 
 mod cluster;
+mod explain;
 mod node;
 mod placement;
 mod pools;
 mod queries;
 mod sessions;
 mod status;
+mod tuples;
 
 use axum::Router;
 use axum::extract::State;
@@ -35,6 +37,8 @@ pub(super) fn routes() -> OpenApiRouter<Admin> {
         .routes(routes!(pools::resume))
         .routes(routes!(pools::disable))
         .routes(routes!(pools::enable))
+        .routes(routes!(explain::explain))
+        .routes(routes!(tuples::tuples, tuples::change))
         .routes(routes!(node::drain))
         .routes(routes!(node::undrain))
         .routes(routes!(node::reload))

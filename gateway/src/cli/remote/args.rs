@@ -6,6 +6,8 @@ use std::time::Duration;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use uuid::Uuid;
 
+use super::explain;
+
 const MAX_WAIT: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Flags of `sessions` that become parameters of the same name, with their values' names and their help.
@@ -39,9 +41,10 @@ pub(super) enum Action {
     Sessions { filters: Vec<(&'static str, String)> },
     Kill { session: Uuid, close: bool },
     Drain { undo: bool, wait: Option<Duration> },
+    Explain { case: serde_json::Value },
 }
 
-pub(in crate::cli) fn commands() -> [Command; 4] {
+pub(in crate::cli) fn commands() -> [Command; 5] {
     let filters = FILTERS.map(|(name, value, help)| option(name, value, help));
     let session = Arg::new("SESSION").required(true).value_parser(|text: &str| text.parse::<Uuid>());
     let wait = option("wait", "DURATION", "Wait this long for its sessions to leave, and fail if any remain");
@@ -54,6 +57,7 @@ pub(in crate::cli) fn commands() -> [Command; 4] {
             .arg(switch("close", "Close the whole session")),
         command("drain", "Take a node out of service; its process stays")
             .args([switch("undo", "Put it back in service"), wait]),
+        command("explain", "Show how a running gateway would route a statement").args(explain::arguments()),
     ]
 }
 
@@ -97,6 +101,7 @@ pub(in crate::cli) fn parse(name: &str, matches: &ArgMatches) -> Option<Remote> 
             undo: matches.get_flag("undo"),
             wait: matches.get_one::<Duration>("wait").map(|wait| MAX_WAIT.min(*wait)),
         },
+        "explain" => Action::Explain { case: explain::case(matches) },
         _ => return None,
     };
     let connection = Connection {

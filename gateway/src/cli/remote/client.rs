@@ -59,18 +59,29 @@ impl Client {
     }
 
     pub async fn get(&self, route: &str, parameters: &[(&str, String)]) -> Result<Value> {
-        self.ask(Method::GET, route, parameters).await
+        self.ask(Method::GET, route, parameters, String::new()).await
     }
 
     pub async fn post(&self, route: &str, parameters: &[(&str, String)]) -> Result<Value> {
-        self.ask(Method::POST, route, parameters).await
+        self.ask(Method::POST, route, parameters, String::new()).await
     }
 
-    async fn ask(&self, method: Method, route: &str, parameters: &[(&str, String)]) -> Result<Value> {
+    /// A POST with a body.
+    pub async fn send(&self, route: &str, parameters: &[(&str, String)], body: &Value) -> Result<Value> {
+        self.ask(Method::POST, route, parameters, body.to_string()).await
+    }
+
+    async fn ask(
+        &self,
+        method: Method,
+        route: &str,
+        parameters: &[(&str, String)],
+        body: String,
+    ) -> Result<Value> {
         let pairs: Vec<_> =
             parameters.iter().map(|(name, value)| format!("{name}={}", encoded(value))).collect();
         let uri = format!("/admin/{route}?{}", pairs.join("&"));
-        let answer = timeout(PATIENCE, self.exchange(method, uri.trim_end_matches('?'))).await;
+        let answer = timeout(PATIENCE, self.exchange(method, uri.trim_end_matches('?'), body)).await;
         let (status, body) = answer
             .unwrap_or_else(|_| Err(anyhow!("no answer within {PATIENCE:?}")))
             .with_context(|| format!("cannot ask the gateway at {}", self.address))?;
@@ -84,7 +95,7 @@ impl Client {
         }
     }
 
-    async fn exchange(&self, method: Method, uri: &str) -> Result<(StatusCode, Vec<u8>)> {
+    async fn exchange(&self, method: Method, uri: &str, body: String) -> Result<(StatusCode, Vec<u8>)> {
         let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await?;
         let token = self.token.clone().map_or_else(|| made_token(tcp.peer_addr()?), Ok)?;
         let request = Request::builder()
@@ -92,7 +103,7 @@ impl Client {
             .uri(uri)
             .header(header::HOST, self.address.to_string())
             .header(header::AUTHORIZATION, format!("Bearer {}", token.expose()))
-            .body(Body::empty())
+            .body(Body::from(body))
             .context("the admin token has characters that HTTP cannot carry")?;
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(tcp)).await?;
         tokio::spawn(connection);

@@ -1,7 +1,8 @@
-//! The commands that talk to a running gateway: `status`, `sessions`, `kill` and `drain`.
+//! The commands that talk to a running gateway: `status`, `sessions`, `kill`, `drain` and `explain`.
 
 pub(super) mod args;
 mod client;
+mod explain;
 mod table;
 mod views;
 
@@ -53,6 +54,11 @@ async fn carry_out(client: &Client, remote: &Remote) -> Result<()> {
                 Some("not_running") => bail!("nothing was cancelled; --close ends the session itself"),
                 _ => Ok(()),
             }
+        }
+        Action::Explain { case } => {
+            let answer = client.send("route/explain", &node, case).await?;
+            show(&answer, explain::view)?;
+            if answer["outcome"] == "refused" { bail!("the statement would be refused") } else { Ok(()) }
         }
         Action::Drain { undo, wait } => {
             let mut answer = client.post(if *undo { "undrain" } else { "drain" }, &node).await?;

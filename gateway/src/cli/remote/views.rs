@@ -111,11 +111,11 @@ pub(super) fn drained(answer: &Value) -> String {
     printable(&format!("node {node} is {state}; open sessions: {sessions}")) + "\n"
 }
 
-fn list(value: &Value) -> &[Value] {
+pub(super) fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-fn text(value: &Value) -> String {
+pub(super) fn text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
@@ -123,7 +123,7 @@ fn text(value: &Value) -> String {
     }
 }
 
-fn joined(values: &Value, separator: &str) -> String {
+pub(super) fn joined(values: &Value, separator: &str) -> String {
     list(values).iter().map(text).collect::<Vec<_>>().join(separator)
 }
 

@@ -28,6 +28,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
 fn check_stores(config: &Config, report: &mut Report) {
     for (path, address) in [
         ("redis_default_addr", config.redis_default_addr.expose()),
+        ("limits.redis_addr", config.limits.redis_addr.expose()),
         ("usage.redis_addr", config.usage.redis_addr.expose()),
         ("concurrency_limit.redis_addr", config.concurrency_limit.redis_addr.expose()),
     ] {

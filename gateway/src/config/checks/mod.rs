@@ -8,6 +8,7 @@ mod needs;
 mod numbers;
 mod roles;
 mod tenants;
+mod workload;
 
 pub(crate) use self::needs::Supplied;
 pub(super) use self::needs::check_needs;
@@ -22,5 +23,6 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     roles::check(config, report);
     identity::check(config, report);
     tenants::check(config, report);
+    workload::check(config, report);
     files::check(config, report);
 }

@@ -4,6 +4,7 @@ mod logins;
 mod mistakes;
 mod printing;
 mod spellings;
+mod workload;
 
 use super::{Config, ConfigError, Draft, Environment, Format, Supplied};
 

@@ -1,0 +1,68 @@
+//! A node's routers, access rules and limits, as its host sees them, and their work in the background.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use actix::Addr;
+use housegate_policy::{OpenFga, Principal};
+
+use super::Node;
+use crate::chore::Chore;
+use crate::pipeline::{Explanation, Supposition, explain, groups_for};
+use crate::shared::Shared;
+
+const TENDING_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Each starts with the first rules that need it.
+#[derive(Default)]
+pub(super) struct WorkloadChores {
+    quotas: OnceLock<Addr<Chore>>,
+    openfga: OnceLock<Addr<Chore>>,
+}
+
+impl WorkloadChores {
+    pub fn new(shared: &Arc<Shared>) -> Self {
+        let chores = Self::default();
+        chores.start_missing(shared);
+        chores
+    }
+
+    pub fn start_missing(&self, shared: &Arc<Shared>) {
+        let workload = &shared.rules().workload;
+        if workload.limits.is_some() {
+            let counting =
+                |shared| Chore::new(shared, |shared: Arc<Shared>| async move { shared.quotas.run().await });
+            self.quotas.get_or_init(|| shared.keep(counting));
+        }
+        if workload.routing.openfga().is_some() {
+            self.openfga.get_or_init(|| shared.keep(|shared| Chore::new(shared, tend_openfga)));
+        }
+    }
+}
+
+async fn tend_openfga(shared: Arc<Shared>) {
+    loop {
+        let store = shared.rules().workload.routing.openfga().cloned();
+        if let Some(store) = store {
+            store.tend().await;
+        }
+        tokio::time::sleep(TENDING_INTERVAL).await;
+    }
+}
+
+impl Node {
+    /// The enabled cluster groups that this caller may use. One whose check fails is left out.
+    pub async fn groups_for(&self, principal: Option<Arc<Principal>>) -> Vec<String> {
+        groups_for(&self.shared, &self.shared.rules(), principal.as_deref()).await
+    }
+
+    /// Where a statement would run, and why.
+    pub async fn explain(&self, supposition: Supposition) -> Explanation {
+        explain(&self.shared, &self.shared.rules(), supposition).await
+    }
+
+    /// The store that decides on access, if one does.
+    pub fn openfga(&self) -> Option<Arc<OpenFga>> {
+        self.shared.rules().workload.routing.openfga().cloned()
+    }
+}
