@@ -1,25 +1,30 @@
-//! The CPU time that routing and access rules add to a query. Linux only.
+//! The CPU time that a cached login, routers and access rules add to a query. Linux only.
 //!
 //! Run it with `cargo bench -p housegate-policy --bench route`. The target is under 10 µs.
 
 mod support;
 
 use std::hint::black_box;
+use std::net::Ipv4Addr;
 
 use housegate_policy::{
-    AccessSettings, GroupRules, Principal, Protocol, Provider, Question, RouterSettings, Routing, Subject,
-    Tags, Trace,
+    AccessSettings, GroupRules, LoginVerifier, Proof, Protocol, Question, RouterSettings, Routing, Subject,
+    Tags, Throttle, Trace,
 };
+use prometheus::Registry;
 use serde_json::json;
 
 use self::support::{QUERIES, finish, measure};
 
+const PASSWORD: &str = "the-password-of-ada";
+
 fn main() {
     let routing = routing();
-    // A native session keeps the principal of its login.
-    let groups = ["staff", "berlin", "team-49"].map(String::from).to_vec();
-    let principal =
-        Principal { provider: Provider::Oidc, user: "ada".to_owned(), groups, ..Principal::default() };
+    let (verifier, throttle) = (verifier(), Throttle::new(&Registry::new()));
+    let proof = Proof::Password { user: "ada", password: PASSWORD.as_bytes() };
+    let sign_in = || verifier.verify(&throttle, black_box(proof), Ipv4Addr::LOCALHOST.into());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime");
+    runtime.block_on(sign_in()).expect("the password is right");
     let query = |id| {
         format!(
             "SELECT toStartOfHour(time) AS hour, count(), uniq(user_id) FROM shop.events \
@@ -28,10 +33,12 @@ fn main() {
     };
     let queries: Vec<_> = (0..QUERIES).map(query).collect();
 
-    measure("query through 20 rules and an access list", || {
+    measure("query with a cached login, 20 rules and an access list", || {
         for sql in &queries {
+            // Each HTTP request does this. A native session keeps the principal of its login.
+            let principal = finish(sign_in()).expect("the login is cached");
             let question = Question {
-                subject: Subject::new(None, Some(black_box(&principal)), None, false),
+                subject: Subject::new(None, Some(&principal), None, false),
                 protocol: Protocol::Native,
                 sql: Some(sql.as_bytes()),
                 database: "shop",
@@ -45,6 +52,13 @@ fn main() {
             assert!(choice.is_ok_and(|choice| choice.by == "router" && &*choice.group.name == "interactive"));
         }
     });
+}
+
+fn verifier() -> LoginVerifier {
+    let ada = json!({ "password": PASSWORD, "groups": ["staff", "berlin", "team-49"] });
+    let auth = json!({ "provider": "static", "static": { "users": { "ada": ada } } });
+    let auth = serde_json::from_value(auth).expect("the section is well formed");
+    LoginVerifier::new(&auth).ok().flatten().expect("the section has no mistake")
 }
 
 /// Twelve patterns, five rules on tags, and three other routers. Only the last matches.
