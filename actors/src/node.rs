@@ -1,6 +1,7 @@
 //! A running node: its threads, its actors, and the handle by which its host steers it.
 
 mod admin;
+mod clusters;
 mod sign_in;
 mod workload;
 
@@ -15,17 +16,19 @@ use actix::{Addr, Arbiter, ArbiterHandle, System};
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use housegate_membership::{LocalNode, NetworkStateSource, NetworkStateStore, PlacementView};
-use housegate_policy::{Limiter, Quotas, Signer, Throttle, Usage};
+use housegate_policy::{GroupStore, Limiter, Quotas, Signer, Throttle, Usage};
 use prometheus::Registry;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 pub use self::admin::PoolStatus;
+pub use self::clusters::{GroupStatus, MemberStatus};
 use self::workload::WorkloadChores;
 use crate::chore::Chore;
 use crate::cluster::{
     Advertise, Cluster, GossipParts, IndexerId, Membership, NetworkState, NetworkStateStatus, StopGossip,
 };
+use crate::groups::Groups;
 use crate::listener::{ClosePort, Listener, Port};
 use crate::metrics::Metrics;
 use crate::peer::{CloseCalls, ClusterTrust, InternalPort, PeerLinks};
@@ -64,6 +67,7 @@ pub struct NodeParts {
     pub limiter: Option<Limiter>,
     pub quotas: Quotas,
     pub usage: Option<Usage>,
+    pub group_store: Option<GroupStore>,
 }
 
 /// Totals since the start, for the periodic log line.
@@ -115,7 +119,7 @@ impl Node {
             sessions: SessionTable::new(metrics.active_connections.clone()),
             metrics,
             supervisor: Arc::clone(&supervisor),
-            groups: Default::default(),
+            groups: Groups::new(parts.group_store),
             cluster: Cluster::new(
                 parts.indexer_id,
                 local,
@@ -146,6 +150,9 @@ impl Node {
         }
         if let Some(usage) = shared.usage.clone() {
             chores.push(supervisor.keep(|| Chore::new(usage, |usage| async move { usage.run().await })));
+        }
+        if let Some(store) = shared.groups.store.clone() {
+            chores.push(supervisor.keep(|| Chore::new(store, |store| async move { store.run().await })));
         }
         if parts.gossip.is_some() {
             shared.internal_port.get_or_init(|| shared.keep(InternalPort::new));
@@ -291,6 +298,9 @@ impl Node {
                 limiter.flush().await;
             }
             self.shared.quotas.flush().await;
+            if let Some(store) = self.group_store() {
+                store.flush().await;
+            }
             if let Some(usage) = &self.shared.usage {
                 usage.flush().await;
             }

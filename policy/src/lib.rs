@@ -7,6 +7,7 @@ mod access;
 mod address;
 mod ckh_manager;
 mod credentials;
+mod group_state;
 mod grpc;
 mod identity;
 mod limiter;
@@ -33,6 +34,9 @@ pub use access::tuple::Tuple;
 pub use address::{Address, AddressError};
 pub use ckh_manager::{CkhManagerError, read_ckh_manager, read_ckh_manager_database};
 pub use credentials::{CredentialProvider, Credentials, LoginSettings};
+pub use group_state::changes::{Adjustment, Changes};
+pub use group_state::slots::{Candidate, Claim, Turn};
+pub use group_state::{GroupStateSettings, GroupStore};
 pub use identity::authenticator::{Authenticator, Identity};
 pub use identity::claims::{
     MAINTENANCE_SETTING, PAYER_SETTING, PLATFORM_OPERATOR_SETTING, QueryClaims, TOKEN_SETTING,

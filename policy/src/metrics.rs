@@ -119,6 +119,10 @@ impl SignInMetrics {
     }
 }
 
+pub(crate) fn group_state_gauge(registry: &Registry) -> IntGauge {
+    gauge(registry, "housegate_group_state_redis_up", "1 while cluster groups reach their Redis.")
+}
+
 fn gauge(registry: &Registry, name: &str, help: &str) -> IntGauge {
     register(registry, IntGauge::new(name, help))
 }

@@ -87,6 +87,11 @@ impl Lease {
         self.holder.name()
     }
 
+    /// Makes it hold `slot`, unless it came with one.
+    pub fn counted_by(self, slot: Option<Slot>) -> Self {
+        Self { slot: self.slot.or(slot), ..self }
+    }
+
     pub fn leads_to_gateway(&self) -> bool {
         matches!(self.holder, Holder::Gateway(_))
     }

@@ -9,6 +9,7 @@ use super::lease::{Holder, Lease};
 use super::{Dispatcher, Errand, Tried};
 use crate::error::{GateError, code};
 use crate::groups::{Choice, Slot, Wish};
+use crate::pipeline::SessionKind;
 use crate::pool::{Affinity, Interface, Pool, Replica, Wanted};
 use crate::settings::GroupSettings;
 use crate::upstream::Login;
@@ -20,7 +21,8 @@ impl Errand<'_> {
             interface: Interface::Native,
             write: !self.is_repeatable(),
             tried,
-            is_urgent: self.is_urgent,
+            // Two nodes whose slots are taken by queries that read from each other would wait for ever.
+            is_urgent: self.is_urgent || self.caller.kind == SessionKind::PeerTrusted,
         }
     }
 }
@@ -65,7 +67,7 @@ impl Dispatcher {
     }
 
     /// A slot on the replica that the session is pinned to. A gateway that it is pinned to takes one itself.
-    pub(super) async fn slot_for_pinned(
+    pub async fn slot_for_pinned(
         &self,
         errand: &Errand<'_>,
         what: &'static str,

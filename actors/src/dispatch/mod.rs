@@ -12,6 +12,7 @@ mod state;
 use std::sync::Arc;
 
 use housegate_membership::Peer;
+use housegate_policy::Address;
 use housegate_proto::{ClientHello, Query, ServerHello};
 use housegate_sql::Statement;
 
@@ -85,12 +86,23 @@ pub(crate) struct Dispatcher {
     /// A connection to another gateway, or a pinned one to ClickHouse.
     held: Option<Holder>,
     pub last_peer: Option<Arc<Peer>>,
+    /// Who signed the query that is on its way.
+    pub signer: Option<Address>,
 }
 
 impl Dispatcher {
     pub fn new(shared: Arc<Shared>, session: u64, hello: ClientHello) -> Self {
         let state = SessionState::new(session, hello.database.clone());
-        Self { shared, hello, login: None, state, affinities: Vec::new(), held: None, last_peer: None }
+        Self {
+            shared,
+            hello,
+            login: None,
+            state,
+            affinities: Vec::new(),
+            held: None,
+            last_peer: None,
+            signer: None,
+        }
     }
 
     /// Proves the login upstream, and settles the session's revision.
@@ -140,12 +152,11 @@ impl Dispatcher {
                 _ => GateError::WouldLoseState { database: database.clone(), what },
             });
         }
-        let slot = self.slot_for_pinned(errand, what).await?;
         let resumed = match self.held.take() {
             Some(held) => held.resume(errand).await,
             None => Err("it could not be kept after the last query".to_owned()),
         };
-        resumed.map(|lease| Lease { slot, ..lease }).map_err(|cause| {
+        resumed.map_err(|cause| {
             self.state.unpin();
             GateError::StateLost { what, cause }
         })

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use housegate_policy::{PAYER_SETTING, Refusal, TOKEN_SETTING, is_gateway_setting, sign_query};
-use housegate_proto::{Query, Setting};
+use housegate_proto::{ClientInfo, Interface, Query, QueryKind, Setting};
 
 use super::lease::{Holder, Hop, Lease};
 use super::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::net::within;
+use crate::pipeline::Caller;
+use crate::rules::Rules;
 use crate::shared::Shared;
 
 impl Dispatcher {
@@ -21,7 +23,9 @@ impl Dispatcher {
             return Err(GateError::RevisionTooLow { target: Arc::clone(lease.name()), offered, needed });
         }
         for recorded in self.state.replays() {
-            let mut query = lease.outbound(errand.shared, &recorded)?.into_owned();
+            let mut query = lease.outbound(errand.shared, &recorded)?;
+            self.attribute(errand.rules, errand.caller, lease, &mut query);
+            let mut query = query.into_owned();
             // The client's token has expired by now, and a peer without tickets cannot be told so. We vouch
             // for it only if it was verified: here, or, for a router, by the peer that ran it.
             let was_verified = errand.rules.authenticator.is_some() || errand.rules.groups.is_empty();
@@ -38,6 +42,27 @@ impl Dispatcher {
                 .map_err(|error| error.while_preparing("replaying the session's SET", lease.name()))?;
         }
         Ok(())
+    }
+
+    /// Under a login of the gateway's, says in `query` whose it is, in place of whatever its client claims.
+    pub fn attribute(&self, rules: &Rules, caller: &Caller, lease: &Lease, query: &mut Cow<'_, Query>) {
+        let (Holder::Replica(pooled), Some(login)) = (&lease.holder, &self.login) else { return };
+        // ClickHouse believes this field of a secondary query, and applies that user's row policies.
+        if query.client_info.kind == QueryKind::Secondary && pooled.replica.replaces_login(rules, caller) {
+            query.to_mut().client_info.initial_user = login.hello.user.clone().into();
+        }
+        let program = self.hello.client_name.as_bytes();
+        let Some(real) = pooled.replica.attribution(rules, caller, self.signer, program) else { return };
+        let info = &mut query.to_mut().client_info;
+        if info.kind == QueryKind::None {
+            *info = ClientInfo::initial();
+        }
+        info.quota_key = real.quota_key.into();
+        match &mut info.interface {
+            Interface::Tcp(client) => client.name = real.client_name.into(),
+            Interface::Http(client) => client.user_agent = real.client_name.into(),
+            Interface::Other(_) => {}
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use housegate_policy::Credentials;
 
 use super::Group;
-use crate::pipeline::Caller;
+use crate::pipeline::{Caller, SessionKind};
 use crate::pool::Replica;
 use crate::rules::Rules;
 use crate::settings::{MemberSettings, QueryAuth};
@@ -50,6 +50,12 @@ impl Replica {
         Access { stand_in, member }
     }
 
+    /// Whether `caller` speaks for a client, and ClickHouse sees a login of the gateway's in place of its own.
+    pub fn replaces_login(&self, rules: &Rules, caller: &Caller) -> bool {
+        matches!(caller.kind, SessionKind::Client | SessionKind::Forwarded)
+            && stands_in(&self.member(), rules, caller)
+    }
+
     /// The login of probes, discovery and whatever else the gateway does for itself.
     pub fn service_login(&self, rules: &Rules) -> Option<Credentials> {
         let member = self.member();
@@ -71,6 +77,12 @@ impl Group {
     /// Whether some member runs the statements of `caller` under a login that others have too.
     pub fn shares_login(&self, rules: &Rules, caller: &Caller) -> bool {
         self.settings.shard.replicas.iter().any(|replica| stands_in(&replica.member, rules, caller))
+    }
+
+    /// Whether some member gives `caller` one role of a shared login, whose other roles are not for it.
+    pub fn fixes_role(&self, rules: &Rules, caller: &Caller) -> bool {
+        let mut members = self.settings.shard.replicas.iter().map(|replica| &replica.member);
+        members.any(|member| member.role.is_some() && stands_in(member, rules, caller))
     }
 }
 

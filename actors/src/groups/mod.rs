@@ -2,6 +2,7 @@
 //!
 //! A [`Group`] is a snapshot, which a query keeps to its end. Its pool and its queue outlive reloads.
 
+mod attribution;
 mod login;
 mod queue;
 mod slot;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use actix::Addr;
 use arc_swap::ArcSwap;
+use housegate_policy::{Changes, GroupStore};
 use housegate_proto::Revision;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -32,11 +34,19 @@ impl Group {
     pub fn name(&self) -> &str {
         self.settings.name()
     }
+
+    /// How many queries wait for a slot on this node.
+    pub fn queued(&self) -> usize {
+        self.queue.queued()
+    }
 }
 
 #[derive(Clone, Default)]
 struct Table {
-    /// In the order of the config.
+    /// As the config has them.
+    listed: Vec<Arc<GroupSettings>>,
+    changes: Arc<Changes>,
+    /// What is listed, in its order, with the changes laid over it.
     configured: Vec<Arc<Group>>,
     /// Made at run time. They serve only callers that name them, and gossip does not hear of them.
     added: BTreeMap<String, Arc<Group>>,
@@ -59,9 +69,14 @@ pub(crate) struct Groups {
     actors: Mutex<BTreeMap<String, Addr<ShardPool>>>,
     /// Has a receiver for each abandoned query that is yet to be killed.
     pub kills: watch::Sender<()>,
+    pub store: Option<GroupStore>,
 }
 
 impl Groups {
+    pub fn new(store: Option<GroupStore>) -> Self {
+        Self { store, ..Self::default() }
+    }
+
     pub fn get(&self, name: &str) -> Option<Arc<Group>> {
         self.table.load().get(name).cloned()
     }
@@ -75,6 +90,16 @@ impl Groups {
     pub fn first(&self) -> Option<Arc<Group>> {
         let configured = &self.table.load().configured;
         configured.iter().find(|group| !group.settings.is_disabled).or(configured.first()).cloned()
+    }
+
+    /// Those of the config, in its order.
+    pub fn configured(&self) -> Vec<Arc<Group>> {
+        self.table.load().configured.clone()
+    }
+
+    /// What administrators have changed of them.
+    pub fn changes(&self) -> Arc<Changes> {
+        Arc::clone(&self.table.load().changes)
     }
 
     /// Those of the config in its order, and then the added ones.
@@ -116,10 +141,23 @@ impl Shared {
     /// Makes `listed` the groups of the config.
     pub fn configure_groups(self: &Arc<Self>, listed: &[Arc<GroupSettings>]) {
         self.change_groups(|table| {
-            let group = |settings: &Arc<GroupSettings>| self.group_from(Arc::clone(settings), table);
-            table.configured = listed.iter().map(group).collect();
+            table.listed = listed.to_vec();
+            self.rebuild(table);
             table.added.retain(|name, _| listed.iter().all(|settings| settings.name() != name));
         });
+    }
+
+    /// Lays `changes` over the groups of the config.
+    pub fn adjust_groups(self: &Arc<Self>, changes: Changes) {
+        self.change_groups(|table| {
+            table.changes = Arc::new(changes);
+            self.rebuild(table);
+        });
+    }
+
+    fn rebuild(&self, table: &mut Table) {
+        let adjusted = table.listed.iter().map(|settings| Arc::new(settings.adjusted(&table.changes)));
+        table.configured = adjusted.map(|settings| self.group_from(settings, table)).collect();
     }
 
     /// Adds a group, or changes one that was added. False if the config has one of that name.
@@ -144,7 +182,7 @@ impl Shared {
         let (pool, queue) = match table.get(settings.name()) {
             Some(before) => (Arc::clone(&before.pool), Arc::clone(&before.queue)),
             None => {
-                let queue = Queue::new(settings.name(), &self.metrics.queue);
+                let queue = Queue::new(settings.name(), self.groups.store.clone(), &self.metrics.queue);
                 (Arc::new(Pool::new(self.metrics.pool.clone())), Arc::new(queue))
             }
         };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use housegate_policy::Claim;
 use tokio::time::{Instant, timeout};
 
 use super::Group;
@@ -25,7 +26,7 @@ pub(crate) struct Wish<'a> {
     pub write: bool,
     /// The replicas that have failed it.
     pub tried: &'a [u64],
-    /// It runs even on a full member: a login, or a statement that frees slots.
+    /// It runs even on a full member: a login, a statement that frees slots, or part of a query that has one.
     pub is_urgent: bool,
 }
 
@@ -34,17 +35,21 @@ pub(crate) struct Slot {
     pub replica: Arc<Replica>,
     /// Present where someone may wait for this slot.
     pub(super) queue: Option<Arc<Queue>>,
+    /// Present where other gateways count it too.
+    pub(super) claim: Option<Box<Claim>>,
 }
 
 impl Slot {
     pub(super) fn new(replica: Arc<Replica>, queue: Option<Arc<Queue>>) -> Self {
         replica.running.fetch_add(1, Relaxed);
-        Self { replica, queue }
+        Self { replica, queue, claim: None }
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
+        // First, so that the waiter who is woken finds it free in Redis too.
+        self.claim = None;
         self.replica.running.fetch_sub(1, Relaxed);
         if let Some(queue) = &self.queue {
             queue.wake_first(self.replica.id);
@@ -113,7 +118,7 @@ impl Group {
         let mut candidates = self.candidates(&wish, best);
         loop {
             if !self.pool.pause.is_on() || matches!(wish.choice, Choice::Only(_)) {
-                match place.ask(&candidates, limit).await {
+                match place.ask(&candidates, limit, self.settings.queue.max_queued).await {
                     Verdict::Granted(slot) => return Ok(Some(slot)),
                     Verdict::Wait => {}
                     Verdict::QueueFull => {

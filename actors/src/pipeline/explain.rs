@@ -98,7 +98,6 @@ async fn follow(
         sql: &supposed.sql.into(),
         settings: &settings,
         headers: &headers,
-        claims_other_user: false,
         database: &supposed.database,
         temporary_tables: &[],
         last_peer: None,

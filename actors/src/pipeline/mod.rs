@@ -68,8 +68,6 @@ pub(crate) struct Request<'a> {
     pub settings: &'a [Setting],
     /// The names and values of an HTTP request's headers, less those that hold a login. Names are in lower case.
     pub headers: &'a [(Bytes, Bytes)],
-    /// It says that it is part of another query, and whose that is.
-    pub claims_other_user: bool,
     pub database: &'a str,
     /// The session's temporary tables, and the external tables that came with the statement.
     pub temporary_tables: &'a [String],

@@ -18,8 +18,6 @@ pub(crate) struct Rewritten {
     pub settings: Option<Vec<Setting>>,
     /// It runs as a query of its own, whichever query and user it claims to be part of.
     pub is_initial: bool,
-    /// It stays part of another query, but of this user's.
-    pub initial_user: Option<Bytes>,
     /// The gateway or an observer has done what it asks, and nothing is sent.
     pub is_carried_out: bool,
     pub creates_temporary: Option<String>,

@@ -1,7 +1,7 @@
 //! What ClickHouse keeps apart by login, and the gateway must keep apart when all clients share one.
 
 use housegate_policy::Refusal;
-use housegate_sql::Lexer;
+use housegate_sql::{Lexer, Statement};
 
 use super::{Decision, Request};
 use crate::error::GateError;
@@ -21,11 +21,12 @@ pub(super) fn keep_apart(
             format!("{REPLACE_RUNNING_QUERY} is not allowed, since all clients share one ClickHouse login");
         return Err(Refusal::new(reason).into());
     }
-    if let Some(login) =
-        rules.service_login.as_ref().filter(|_| request.claims_other_user && rules.replace_logins)
+    if matches!(decision.statement, Statement::Stateful { .. })
+        && let Some(group) = decision.group.as_ref().filter(|group| group.fixes_role(rules, request.caller))
+        && sets_role(request.sql)
     {
-        decision.rewritten.get_or_insert_default().initial_user =
-            Some(login.credentials().username.clone().into());
+        let reason = format!("cluster group {:?} has a fixed role (connection.role)", group.name());
+        return Err(Refusal::new(reason).into());
     }
     if let Some(signer) = decision.identity.signer.filter(|_| !request.id.is_empty()) {
         let rewritten = decision.rewritten.get_or_insert_default();
@@ -33,6 +34,12 @@ pub(super) fn keep_apart(
         rewritten.id = Some([prefix.as_bytes(), request.id].concat().into());
     }
     Ok(())
+}
+
+fn sets_role(sql: &[u8]) -> bool {
+    let mut follows_set = false;
+    let mut tokens = Lexer::new(sql).filter(|token| token.is_significant());
+    tokens.any(|token| std::mem::replace(&mut follows_set, token.is("SET")) && token.is("ROLE"))
 }
 
 /// Whether a SET or a SETTINGS clause gives `setting` a value other than 0.

@@ -47,7 +47,6 @@ impl Conversation {
             sql: &query.sql,
             settings: &query.settings,
             headers: &[],
-            claims_other_user: query.client_info.kind != QueryKind::Initial,
             database: &database,
             temporary_tables: &temporary_tables,
             pinned_by: dispatcher.state.pinned_by,
@@ -174,6 +173,7 @@ impl Run<'_> {
         preamble: &[u8],
         rewritten: Option<&Rewritten>,
     ) -> Result<Finished, GateError> {
+        self.dispatcher.signer = decision.identity.signer;
         let Decision { statement, destination, group, anchor, bill, is_urgent, deadline, .. } = decision;
         let Self { shared, rules, caller, .. } = *self;
         let errand = Errand {
@@ -260,10 +260,19 @@ impl Run<'_> {
     async fn acquire(&mut self, errand: &Errand<'_>, tried: &mut Tried) -> Result<Lease, GateError> {
         // Giving up halfway would close the connection that holds the session's state.
         let may_give_up = self.dispatcher.state.pinned_by.is_none();
+        let slot = match self.dispatcher.state.pinned_by {
+            Some(what) => tokio::select! {
+                biased;
+                error = self.entry.cancellation.heeded() => return Err(error),
+                slot = Box::pin(self.dispatcher.slot_for_pinned(errand, what)) => slot?,
+                error = self.client.interruption() => return Err(error),
+            },
+            None => None,
+        };
         tokio::select! {
             biased;
             error = self.entry.cancellation.heeded(), if may_give_up => Err(error),
-            lease = self.dispatcher.acquire(errand, tried) => lease,
+            lease = self.dispatcher.acquire(errand, tried) => lease.map(|lease| lease.counted_by(slot)),
             error = self.client.interruption(), if may_give_up => Err(error),
         }
     }
@@ -283,7 +292,9 @@ impl Run<'_> {
             )));
         }
         let mut opening = Vec::with_capacity(self.packet.len() + preamble.len());
-        match lease.outbound(self.shared, edited.as_ref().unwrap_or(self.query))? {
+        let mut query = lease.outbound(self.shared, edited.as_ref().unwrap_or(self.query))?;
+        self.dispatcher.attribute(self.rules, self.caller, lease, &mut query);
+        match query {
             Cow::Borrowed(_) if edited.is_none() => opening.extend_from_slice(self.packet),
             query => query.encode(self.client.revision(), &mut opening),
         }
@@ -298,7 +309,6 @@ fn edit(query: &Query, rewritten: &Rewritten) -> Query {
     query.sql = rewritten.sql.clone().unwrap_or(query.sql);
     query.id = rewritten.id.clone().unwrap_or(query.id);
     query.settings = rewritten.settings.clone().unwrap_or(query.settings);
-    query.client_info.initial_user = rewritten.initial_user.clone().unwrap_or(query.client_info.initial_user);
     if rewritten.is_initial && query.client_info.kind != QueryKind::Initial {
         // For an initial query, ClickHouse fills in the user by itself.
         query.client_info = ClientInfo { quota_key: query.client_info.quota_key, ..ClientInfo::initial() };

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use housegate_policy::{AccessSettings, Credentials, Tags};
-use housegate_proto::Secret;
+use housegate_policy::{AccessSettings, Credentials, SecretSource, Tags};
 use serde::de::{Deserializer, Error as _, IntoDeserializer};
 use serde::{Deserialize, Serialize};
 
@@ -51,7 +50,7 @@ pub struct ClusterAuth {
     #[serde(rename = "type", deserialize_with = "login_kind")]
     pub kind: LoginKind,
     pub username: Option<String>,
-    pub password: Secret,
+    pub password: SecretSource,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -169,6 +168,11 @@ impl ClusterGroupSettings {
 }
 
 impl ClusterSettings {
+    /// Whether the config says outright that it is to get its clients' own logins.
+    pub fn passes_logins_through(&self) -> bool {
+        self.query_auth.as_ref().is_some_and(|auth| auth.kind == QueryAuth::Passthrough)
+    }
+
     fn as_member(&self, member: &GroupMember, group_limit: Option<u32>) -> MemberSettings {
         let login_of = |profile: Option<&String>| self.auth_profiles.get(profile?).map(ClusterAuth::login);
         let profile = member.default_auth_profile.as_ref().or(self.default_auth_profile.as_ref());

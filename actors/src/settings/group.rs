@@ -1,9 +1,10 @@
 //! A cluster group: replicas that serve the same data, and how they are probed, pooled and chosen.
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
 use std::time::Duration;
 
-use housegate_policy::Credentials;
+use housegate_policy::{Adjustment, Changes, Credentials};
 use serde::{Deserialize, Serialize};
 
 use super::{HostPort, HttpUrl};
@@ -22,6 +23,22 @@ pub struct GroupSettings {
 impl GroupSettings {
     pub fn name(&self) -> &str {
         &self.shard.name
+    }
+
+    /// These settings with what administrators have changed of the members.
+    pub(crate) fn adjusted(&self, changes: &Changes) -> Self {
+        let mut group = self.clone();
+        for (listed, adjusted) in self.shard.replicas.iter().zip(&mut group.shard.replicas) {
+            for adjustment in changes.of(self.name(), &listed.member.cluster) {
+                match adjustment {
+                    Adjustment::Enabled(enabled) => adjusted.member.is_disabled = enabled == Some(false),
+                    Adjustment::MaxRunningQueries(limit) => {
+                        adjusted.member.max_running = limit.map(NonZero::get)
+                    }
+                }
+            }
+        }
+        group
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod api;
 mod console;
+mod keeper;
 mod open;
 mod openapi;
 mod peers;
@@ -20,6 +21,7 @@ use axum::routing::any;
 use housegate_actors::Node;
 use prometheus::Registry;
 
+pub(crate) use self::keeper::Keeper;
 use self::request::Problem;
 pub(crate) use self::server::HttpServer;
 use self::token::Guard;
@@ -31,6 +33,7 @@ use crate::Gateway;
 struct Admin {
     gateway: Gateway,
     node: Arc<Node>,
+    keeper: Arc<Keeper>,
     registry: Registry,
 }
 
@@ -38,14 +41,16 @@ struct Admin {
 pub(crate) fn serve(
     gateway: &Gateway,
     node: &Arc<Node>,
+    keeper: Arc<Keeper>,
     registry: Registry,
     metrics: Option<&TcpListener>,
     admin: Option<&TcpListener>,
 ) -> io::Result<HttpServer> {
-    let state = Admin { gateway: gateway.clone(), node: Arc::clone(node), registry };
+    let state = Admin { gateway: gateway.clone(), node: Arc::clone(node), keeper, registry };
     let (api, open) = (api::router(&state), open::router(&state));
     let mut server = HttpServer::default();
     server.run_until_stopped(peers::answer_calls(node.admin_calls(), api.clone()));
+    server.run_until_stopped(Arc::clone(&state.keeper).follow());
 
     let Some(admin_listener) = admin.or(metrics) else { return Ok(server) };
     let guard = Guard::new(&gateway.config().admin, admin_listener.local_addr()?);

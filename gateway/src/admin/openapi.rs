@@ -20,7 +20,10 @@ pub(super) async fn openapi(_: Params<NoParams>) -> Json<OpenApi> {
 fn document() -> OpenApi {
     let mut admin = api::routes().into_openapi();
     let items = admin.paths.paths.values_mut();
-    items.flat_map(|item| [&mut item.get, &mut item.post]).flatten().for_each(add_what_layers_do);
+    items
+        .flat_map(|item| [&mut item.get, &mut item.post, &mut item.patch])
+        .flatten()
+        .for_each(add_what_layers_do);
 
     let mut document = open::routes().into_openapi().nest("/admin", admin);
     document.info = Info::new("House Gate admin API", env!("CARGO_PKG_VERSION"));

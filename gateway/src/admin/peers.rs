@@ -67,12 +67,12 @@ impl Admin {
         }
     }
 
-    fn signed(&self, call: &AdminCall) -> AdminCall {
+    pub(super) fn signed(&self, call: &AdminCall) -> AdminCall {
         AdminCall { by: format!("{} through node {}", call.by, self.node.id()), ..call.clone() }
     }
 }
 
-fn read<T: DeserializeOwned>(answer: &AdminAnswer) -> Result<T, String> {
+pub(super) fn read<T: DeserializeOwned>(answer: &AdminAnswer) -> Result<T, String> {
     let unreadable = |error| format!("its answer, with status {}, is unreadable: {error}", answer.status);
     if answer.status == StatusCode::OK {
         return serde_json::from_slice(&answer.body).map_err(unreadable);

@@ -79,7 +79,7 @@ pub(super) async fn read_body(body: Body) -> Result<Vec<u8>, Problem> {
     read.map(Vec::from).map_err(|_| Problem::new(StatusCode::PAYLOAD_TOO_LARGE, problem))
 }
 
-/// The one variable part of a path.
+/// The variable part of a path, or a tuple of them.
 pub(super) struct Subject<T>(pub T);
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Subject<T> {

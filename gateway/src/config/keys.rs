@@ -10,8 +10,8 @@ use housegate_actors::settings::{
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
 use housegate_policy::{
-    AuthSettings, AuthorizationSettings, ConcurrencySettings, LimitsSettings, LoginSettings,
-    RewriterSettings, RouterSettings, SecretStoreSettings, SidecarSettings, UsageSettings,
+    AuthSettings, AuthorizationSettings, ConcurrencySettings, GroupStateSettings, LimitsSettings,
+    LoginSettings, RewriterSettings, RouterSettings, SecretStoreSettings, SidecarSettings, UsageSettings,
 };
 use housegate_proto::Secret;
 use serde::{Deserialize, Serialize, Serializer};
@@ -64,6 +64,7 @@ pub struct Keys {
     pub(crate) clusters: Named<ClusterSettings>,
     #[serde(alias = "clusterGroups")]
     pub(crate) cluster_groups: Named<ClusterGroupSettings>,
+    pub(crate) group_state: GroupStateSettings,
     pub(crate) health_check: HealthCheckSettings,
     pub(crate) pool: PoolSettings,
     pub(crate) routing: RoutingSettings,
@@ -136,6 +137,7 @@ impl Default for Keys {
             shard: None,
             clusters: Named::default(),
             cluster_groups: Named::default(),
+            group_state: GroupStateSettings::default(),
             health_check: HealthCheckSettings::default(),
             pool: PoolSettings::default(),
             routing: RoutingSettings::default(),

@@ -19,10 +19,10 @@ mod workload;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Deref;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use housegate_actors::settings::{
-    ClusterGroupSettings, GroupSettings, QueryLogSettings, SessionSettings, ShardSettings,
+    ClusterGroupSettings, GroupSettings, HostPort, QueryLogSettings, SessionSettings, ShardSettings,
 };
 use housegate_policy::{Credentials, read_ckh_manager, read_ckh_manager_database};
 
@@ -119,6 +119,23 @@ impl Config {
         } else {
             self.cluster_groups.iter().map(|(name, group)| resolve(name, group)).collect()
         }
+    }
+
+    /// Where this node keeps the changes made to clusters through the admin API.
+    pub(crate) fn group_state_file(&self) -> Option<PathBuf> {
+        let variable = |name| self.environment.non_empty(name).map(PathBuf::from);
+        let by_default = || {
+            // systemd may give a list.
+            let of_service =
+                std::env::split_paths(self.environment.non_empty("STATE_DIRECTORY").unwrap_or_default())
+                    .find(|path| path.is_absolute());
+            let of_user =
+                || variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
+            let folder = of_service.or_else(|| Some(of_user()?.join("housegate")))?;
+            let HostPort { host, port } = &self.listen;
+            (*port != 0).then(|| folder.join(format!("clusters-{host}-{port}.json").replace("--", "-")))
+        };
+        self.group_state.file.clone().or_else(by_default)
     }
 
     /// The group that `shard` or `upstream` stands for.

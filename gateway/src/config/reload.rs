@@ -42,6 +42,7 @@ impl Config {
             network_state,
             sidecar,
             usage,
+            group_state,
             admin,
             // Reloaded in part.
             tls,
@@ -99,6 +100,7 @@ impl Config {
             ("sidecar", *sidecar != new.sidecar),
             ("rewriter.physical_database", rewriter.physical_database != new.rewriter.physical_database),
             ("rewriter.service_addr", rewriter.service_addr != new.rewriter.service_addr),
+            ("group_state", *group_state != new.group_state),
             ("usage", *usage != new.usage),
             ("admin", *admin != new.admin),
             ("tls", tls.is_some() != new.tls.is_some()),

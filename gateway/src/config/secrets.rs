@@ -12,6 +12,14 @@ impl Keys {
         if let Some(login) = &mut self.upstream_auth {
             all.push(("upstream_auth.password".to_owned(), &mut login.password));
         }
+        for (name, cluster) in &mut self.clusters.0 {
+            if let Some(login) = &mut cluster.auth {
+                all.push((format!("clusters.{name}.auth.password"), &mut login.password));
+            }
+            for (profile, login) in &mut cluster.auth_profiles {
+                all.push((format!("clusters.{name}.auth_profiles.{profile}.password"), &mut login.password));
+            }
+        }
         if let Some(ldap) = &mut self.auth.ldap {
             all.push(("auth.ldap.bind_password".to_owned(), &mut ldap.bind_password));
         }
@@ -68,7 +76,8 @@ impl Config {
 
 /// Turns `passwordSecretRef: R`, and a login's bare `secretRef: R`, into `password: { secret_ref: R }`.
 pub(super) fn respell_references(node: &mut Node, path: &str, report: &mut Report) {
-    let is_login = path == "upstream_auth" || node.get("username").is_some();
+    let is_in_cluster = path.starts_with("clusters.") && !path.ends_with(".password");
+    let is_login = path == "upstream_auth" || is_in_cluster || node.get("username").is_some();
     match &mut node.value {
         Value::List(items) => {
             (0..)

@@ -11,8 +11,8 @@ use housegate_membership::{
     ClusterKey, GossipMetrics, MembershipSettings, NetworkStateMetrics, advertised_address, redis_client,
 };
 use housegate_policy::{
-    Authenticator, CredentialProvider, GrpcUsageClient, JwsValidator, KeySigner, Limiter, LimiterMetrics,
-    PeerVerifier, Quotas, Signer, Usage, UsageMetrics,
+    Authenticator, CredentialProvider, GroupStore, GrpcUsageClient, JwsValidator, KeySigner, Limiter,
+    LimiterMetrics, PeerVerifier, Quotas, Signer, Usage, UsageMetrics,
 };
 use housegate_proto::Secret;
 use prometheus::Registry;
@@ -190,6 +190,7 @@ pub(super) async fn node_parts(
         sidecar: config.sidecar.mode.then(|| sidecar(config)).transpose()?,
         limiter: (is_server && config.concurrency_limit.enabled).then(|| services.limiter()).transpose()?,
         quotas: Quotas::new(services.redis("limits.redis_addr", &config.limits.redis_addr)?, registry),
+        group_store: if is_server { services.group_store()? } else { None },
         usage: (is_server && (config.usage.enabled || parts.usage_client.is_some()))
             .then(|| services.usage())
             .transpose()?,
@@ -259,6 +260,12 @@ impl Services<'_> {
         let settings = &self.config.concurrency_limit;
         let redis = self.redis("concurrency_limit.redis_addr", &settings.redis_addr)?;
         Ok(Limiter::new(settings, redis, LimiterMetrics::new(self.registry)))
+    }
+
+    fn group_store(&self) -> Result<Option<GroupStore>, Error> {
+        let settings = &self.config.group_state;
+        let redis = self.redis("group_state.redis_addr", &settings.redis_addr)?;
+        Ok(redis.map(|redis| GroupStore::new(settings, redis, self.registry)))
     }
 
     fn usage(&self) -> Result<Usage, Error> {

@@ -13,7 +13,7 @@ use super::handover::{Door, Predecessor, Succession};
 use super::ports::{Inheritance, Ports};
 use super::{Error, Gateway, assembly};
 use crate::Config;
-use crate::admin::{self, HttpServer};
+use crate::admin::{self, HttpServer, Keeper};
 
 /// Gossip has no goodbye, so a node stays at least this long after saying that it drains.
 const TIME_TO_BE_HEARD: Duration = Duration::from_millis(800);
@@ -76,7 +76,9 @@ pub(super) async fn live(
         if has_probed {
             let _ = timeout(TIME_TO_PROBE, node.probe()).await;
         }
-        let http = admin::serve(gateway, &node, registry, ports.metrics.as_ref(), ports.admin.as_ref());
+        let keeper = Keeper::start(gateway, &node).await.map_err(Error::about("group_state.file"))?;
+        let http =
+            admin::serve(gateway, &node, keeper, registry, ports.metrics.as_ref(), ports.admin.as_ref());
         let http = http.map_err(Error::doing("serve metrics and the admin API"))?;
         if let Some(predecessor) = predecessor {
             predecessor.relieve().await;

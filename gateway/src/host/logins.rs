@@ -14,6 +14,7 @@ pub(super) fn rules(config: &Config) -> Result<Option<LoginRules>, Error> {
     Ok(Some(LoginRules {
         verifier: LoginVerifier::new(auth).map_err(Error::about("auth.provider"))?,
         is_required: auth.is_required(),
-        passes_through: config.credential_replace_enabled == Some(false),
+        passes_through: config.credential_replace_enabled == Some(false)
+            || config.clusters.iter().any(|(_, cluster)| cluster.passes_logins_through()),
     }))
 }

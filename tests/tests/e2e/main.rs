@@ -11,6 +11,7 @@ mod driver;
 mod envelopes;
 mod failover;
 mod go_keys;
+mod groups;
 mod harness;
 mod insert;
 mod isolation;

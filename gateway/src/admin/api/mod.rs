@@ -3,6 +3,7 @@
 //! Lists that span the cluster hold peers' entries as plain JSON, so a newer node's fields pass an older one.
 
 mod cluster;
+mod clusters;
 mod explain;
 mod node;
 mod placement;
@@ -39,6 +40,11 @@ pub(super) fn routes() -> OpenApiRouter<Admin> {
         .routes(routes!(pools::enable))
         .routes(routes!(explain::explain))
         .routes(routes!(tuples::tuples, tuples::change))
+        .routes(routes!(clusters::clusters))
+        .routes(routes!(clusters::change_cluster, clusters::patch_cluster))
+        .routes(routes!(clusters::reset_cluster))
+        .routes(routes!(clusters::cluster_changes))
+        .routes(routes!(clusters::fetch_cluster_changes))
         .routes(routes!(node::drain))
         .routes(routes!(node::undrain))
         .routes(routes!(node::reload))

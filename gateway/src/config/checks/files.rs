@@ -29,6 +29,7 @@ fn check_stores(config: &Config, report: &mut Report) {
     for (path, address) in [
         ("redis_default_addr", config.redis_default_addr.expose()),
         ("limits.redis_addr", config.limits.redis_addr.expose()),
+        ("group_state.redis_addr", config.group_state.redis_addr.expose()),
         ("usage.redis_addr", config.usage.redis_addr.expose()),
         ("concurrency_limit.redis_addr", config.concurrency_limit.redis_addr.expose()),
     ] {

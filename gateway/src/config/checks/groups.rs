@@ -1,6 +1,8 @@
 //! `clusters` and `cluster_groups`, and the names by which they refer to each other.
 
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use housegate_actors::settings::{ClusterGroupSettings, ClusterSettings, QueryAuth, Strategy};
 
@@ -8,6 +10,8 @@ use crate::config::Config;
 use crate::config::load::{Report, child_path, item_path, suggest};
 
 const MAX_NAME_BYTES: usize = 128;
+/// A waiter renews its place only once a second.
+const SLOT_TIMEOUTS: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(600);
 
 pub(super) fn check(config: &Config, report: &mut Report) {
     let groups_path = spelled("", "cluster_groups", "clusterGroups", report);
@@ -18,6 +22,9 @@ pub(super) fn check(config: &Config, report: &mut Report) {
             }
         }
         return;
+    }
+    if !SLOT_TIMEOUTS.contains(&config.group_state.slot_timeout) {
+        report.mistake("group_state.slot_timeout", "must be from 3s to 10m");
     }
     let short_name = config.short_group().map(|group| group.shard.name);
     let check_free = |path: &str, name: &String, report: &mut Report| {
@@ -83,7 +90,20 @@ fn check_cluster(path: &str, name: &str, cluster: &ClusterSettings, config: &Con
     check_limit(path, cluster.max_running_queries, report);
     check_profile(path, cluster.default_auth_profile.as_ref(), name, cluster, report);
 
-    if cluster.query_auth.as_ref().is_some_and(|auth| auth.kind == QueryAuth::ServiceAccount) {
+    let names_service_account =
+        cluster.query_auth.as_ref().is_some_and(|auth| auth.kind == QueryAuth::ServiceAccount);
+    let lends_logins = config.auth.enabled
+        || config.auth.verifies_logins()
+        || config.ckh_manager_config_path.is_some()
+        || config.credential_replace_enabled.is_some();
+    if !lends_logins && (names_service_account || !cluster.auth_profiles.is_empty()) {
+        report.warn(
+            path,
+            "clients keep their own logins, since none is verified; set auth.provider, or \
+             `credential_replace_enabled: true` to lend the gateway's login to anyone",
+        );
+    }
+    if names_service_account {
         let auth_path = spelled(path, "query_auth", "queryAuth", report);
         if report.is_doubted(&child_path(&auth_path, "type")) {
             return;
@@ -134,7 +154,7 @@ fn check_members(path: &str, group: &ClusterGroupSettings, config: &Config, repo
         if !seen.insert(name) {
             report.mistake(&path, format_args!("{name} is listed twice; use `weight` for a larger share"));
         }
-        modes.insert(cluster.query_auth.as_ref().is_some_and(|auth| auth.kind == QueryAuth::Passthrough));
+        modes.insert(cluster.passes_logins_through());
         check_profile(&path, member.default_auth_profile.as_ref(), name, cluster, report);
     }
     if modes.len() > 1 {

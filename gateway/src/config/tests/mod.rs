@@ -1,5 +1,6 @@
 //! The loader, from text to settings or messages.
 
+mod groups;
 mod logins;
 mod mistakes;
 mod printing;

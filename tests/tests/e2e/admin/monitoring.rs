@@ -32,7 +32,8 @@ fn every_metric_that_is_named_exists() {
     let gateway = Gateway::builder()
         .config(node_config("a", 1, free_address(), &[]))
         .config(json!({
-            "upstream": ClickHouse::shared().address(),
+            "clusters": { "a": { "native_endpoint": ClickHouse::shared().address(), "max_running_queries": 9 } },
+            "group_state": { "redis_addr": redis.address() },
             "network_state": { "source": redis.address() },
             "concurrency_limit": { "enabled": true, "redis_addr": redis.address() },
             "usage": { "enabled": true, "sentio_node_addr": free_address() },
