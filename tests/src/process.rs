@@ -60,6 +60,17 @@ impl Process {
         // Once it has been waited for, its id may belong to a stranger.
         assert!(matches!(child.try_wait(), Ok(None)), "{} has already ended", self.name);
         kill_process(Pid::from_child(&child), signal).expect("cannot send a signal");
+        drop(child);
+        // Its threads run on until one of them has taken the signal.
+        if signal == Signal::STOP {
+            eventually(&format!("{} has stopped", self.name), || !self.has_running_thread());
+        }
+    }
+
+    fn has_running_thread(&self) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
+        let mut states = threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok());
+        states.any(|status| ["R", "S", "D"].iter().any(|state| status.contains(&format!("State:\t{state}"))))
     }
 
     /// Ends the program with SIGKILL, and returns when it is gone.
