@@ -1,13 +1,19 @@
-//! A real OpenBao server, which speaks the API of Vault.
+//! A real secret store: Vault from conda-forge, or without micromamba its fork OpenBao, which has the same API.
 
+use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::ops::Deref;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
+use std::{env, io};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Process, free_address, http_request, scratch_dir, venv_python};
+use crate::{Process, free_address, http_request, python, scratch_dir, venv_python, workspace};
+
+const VAULT_VERSION: &str = "2.0.1";
 
 /// A development server, with a KV version 2 engine at `secret/`.
 pub struct OpenBao {
@@ -21,14 +27,32 @@ impl OpenBao {
 
     pub fn start() -> Self {
         let (address, dir) = (free_address(), scratch_dir());
-        let mut command = Command::new(venv_python().with_file_name("bao"));
+        let mut command = Command::new(Self::program());
+        workspace::remove_variables(&mut command, &["VAULT_", "BAO_"]);
         command.args(["server", "-dev", "-dev-no-store-token", &format!("-dev-listen-address={address}")]);
         command.arg(format!("-dev-root-token-id={}", Self::TOKEN)).env("HOME", dir.path());
         // It would listen on the port after its own too, which may be another test's.
-        command.env("BAO_CLUSTER_ADDR", format!("https://{}", free_address()));
-        let bao = Self { process: Process::spawn("OpenBao", command, dir.path()), address, _dir: dir };
+        let cluster = format!("https://{}", free_address());
+        command.env("BAO_CLUSTER_ADDR", &cluster).env("VAULT_CLUSTER_ADDR", &cluster);
+        let name = Self::program().display().to_string();
+        let bao = Self { process: Process::spawn(&name, command, dir.path()), address, _dir: dir };
         bao.process.wait_until("takes secrets", || bao.try_put("ready", json!({ "ready": "yes" })));
         bao
+    }
+
+    /// The server's binary, which is installed on first use.
+    pub fn program() -> &'static Path {
+        static PROGRAM: LazyLock<io::Result<PathBuf>> = LazyLock::new(|| {
+            let folders = env::var_os("PATH").unwrap_or_default();
+            match env::split_paths(&folders)
+                .map(|folder| folder.join("micromamba"))
+                .find(|path| path.is_file())
+            {
+                Some(micromamba) => install_vault(&micromamba),
+                None => Ok(venv_python().with_file_name("bao")),
+            }
+        });
+        PROGRAM.as_ref().unwrap_or_else(|error| panic!("cannot install Vault: {error}"))
     }
 
     pub fn url(&self) -> String {
@@ -38,7 +62,7 @@ impl OpenBao {
     /// Writes a new version of `secret/NAME`.
     #[track_caller]
     pub fn put(&self, name: &str, fields: Value) {
-        assert!(self.try_put(name, fields), "OpenBao did not take {name}");
+        assert!(self.try_put(name, fields), "the store did not take {name}");
     }
 
     fn try_put(&self, name: &str, fields: Value) -> bool {
@@ -46,6 +70,28 @@ impl OpenBao {
         http_request(self.address, "POST", &path, &[("X-Vault-Token", Self::TOKEN)], body.as_bytes())
             .is_ok_and(|response| response.status == 200)
     }
+}
+
+fn install_vault(micromamba: &Path) -> io::Result<PathBuf> {
+    let target = workspace::target_dir();
+    fs::create_dir_all(&target)?;
+    let lock = File::create(target.join("vault.lock"))?;
+    lock.lock()?;
+
+    let prefix = target.join("vault");
+    // Written last, so that an installation that was cut short is made again.
+    let installed = prefix.join("installed-version");
+    if !fs::read_to_string(&installed).is_ok_and(|version| version == VAULT_VERSION) {
+        if prefix.exists() {
+            fs::remove_dir_all(&prefix)?;
+        }
+        let mut command = Command::new(micromamba);
+        command.args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge"]);
+        command.arg("--root-prefix").arg(target.join("micromamba")).arg("--prefix").arg(&prefix);
+        python::run(command.arg(format!("vault=={VAULT_VERSION}")))?;
+        fs::write(installed, VAULT_VERSION)?;
+    }
+    Ok(prefix.join("bin/vault"))
 }
 
 impl Deref for OpenBao {

@@ -30,6 +30,8 @@ pub fn run(options: &Options) -> Result<()> {
         Package::LdapUtils,
         Package::Slapd,
     ])?;
+    step("Getting Vault or OpenBao");
+    housegate_tests::OpenBao::program();
     if !options.no_lint {
         lint()?;
     }

@@ -1,4 +1,4 @@
-//! Passwords that the config only refers to: in a real OpenBao, in moto, in files and in variables.
+//! Passwords that the config only refers to: in a real Vault or OpenBao, in moto, in files and in variables.
 
 use std::fs;
 
