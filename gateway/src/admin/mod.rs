@@ -1,8 +1,9 @@
-//! The HTTP side: metrics, probes and the console's page for anyone, and `/admin/` for whoever has the token.
+//! The HTTP side: metrics, probes and the console's page for anyone, and `/admin/` for administrators.
 
 mod api;
 mod console;
 mod keeper;
+mod login;
 mod open;
 mod openapi;
 mod peers;
@@ -53,7 +54,7 @@ pub(crate) fn serve(
     server.run_until_stopped(Arc::clone(&state.keeper).follow());
 
     let Some(admin_listener) = admin.or(metrics) else { return Ok(server) };
-    let guard = Guard::new(&gateway.config().admin, admin_listener.local_addr()?);
+    let guard = Guard::new(&state, admin_listener.local_addr()?);
     let all = open.clone().merge(console::routes()).nest_service("/admin", guard.protect(api));
     server.serve(admin_listener, all)?;
     if let (Some(metrics), Some(admin)) = (metrics, admin) {

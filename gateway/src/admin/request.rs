@@ -17,6 +17,8 @@ use utoipa::ToSchema;
 const MAX_BODY_BYTES: usize = 128 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
+use super::login::Administrator;
+
 pub(super) type Reply<T> = Result<Json<T>, Problem>;
 
 /// Why a request was refused, or failed.
@@ -115,6 +117,10 @@ impl Asked {
     pub fn of(parts: &Parts) -> Self {
         let passed_on = parts.extensions.get::<PassedOn>().map(|PassedOn(by)| by.clone());
         let client = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|client| client.0.to_string());
+        let client = match parts.extensions.get() {
+            Some(Administrator(principal)) => client.map(|client| format!("{principal} at {client}")),
+            None => client,
+        };
         let uri = parts.uri.path_and_query().map(ToString::to_string).unwrap_or_default();
         let is_passed_on = passed_on.is_some();
         let by = passed_on.or(client).unwrap_or_default();

@@ -9,18 +9,18 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use housegate_actors::settings::Network;
 use housegate_proto::Secret;
 use subtle::ConstantTimeEq;
 
-use super::refusal;
-use crate::config::AdminSettings;
+use super::{Admin, login, refusal};
 
 pub(super) struct Guard {
-    /// The token, or why the admin routes are off.
+    admin: Admin,
+    /// The token, or why there is none.
     token: Result<Secret, String>,
     /// The file of a token that was made at start.
     file: Option<PathBuf>,
@@ -28,10 +28,11 @@ pub(super) struct Guard {
 }
 
 impl Guard {
-    pub fn new(settings: &AdminSettings, listener: SocketAddr) -> Self {
+    pub fn new(admin: &Admin, listener: SocketAddr) -> Self {
+        let (settings, admin) = (&admin.gateway.config().admin, admin.clone());
         let allowed_networks = settings.allowed_networks.clone();
         if !settings.token.is_empty() {
-            return Self { token: Ok(settings.token.clone()), file: None, allowed_networks };
+            return Self { admin, token: Ok(settings.token.clone()), file: None, allowed_networks };
         }
         let token = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
         let path = settings.token_file.clone().map_or_else(|| default_token_path(listener), Ok);
@@ -42,14 +43,14 @@ impl Guard {
         match written {
             Ok(path) => {
                 tracing::info!(path = %path.display(), "made an admin token");
-                Self { token: Ok(token), file: Some(path), allowed_networks }
+                Self { admin, token: Ok(token), file: Some(path), allowed_networks }
             }
             Err(error) => {
                 let reason = format!(
                     "the admin API is off: admin.token is not set, and no token file can be written: {error}"
                 );
                 tracing::warn!("{reason}");
-                Self { token: Err(reason), file: None, allowed_networks }
+                Self { admin, token: Err(reason), file: None, allowed_networks }
             }
         }
     }
@@ -73,26 +74,41 @@ impl Drop for Guard {
 async fn check(
     State(guard): State<Arc<Guard>>,
     ConnectInfo(client): ConnectInfo<SocketAddr>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     if !guard.allowed_networks.is_empty() && !Network::any_contains(&guard.allowed_networks, client.ip()) {
         return refusal(StatusCode::FORBIDDEN, "this address is not in admin.allowed_networks");
     }
-    let token = match &guard.token {
-        Ok(token) => token,
-        Err(reason) => return refusal(StatusCode::SERVICE_UNAVAILABLE, reason),
-    };
-    let authorization =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let presented = authorization
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| token.trim());
-    if presented.is_some_and(|presented| presented.as_bytes().ct_eq(token.expose().as_bytes()).into()) {
+    let header = request.headers().get(header::AUTHORIZATION).cloned();
+    let authorization = header.as_ref().and_then(|value| value.to_str().ok()?.split_once(' '));
+    let authorization = authorization.map(|(scheme, credentials)| (scheme, credentials.trim()));
+    if let (Some((scheme, presented)), Ok(token)) = (authorization, &guard.token)
+        && scheme.eq_ignore_ascii_case("bearer")
+        && bool::from(presented.as_bytes().ct_eq(token.expose().as_bytes()))
+    {
         return next.run(request).await;
     }
-    let denial = refusal(StatusCode::UNAUTHORIZED, "this route needs `Authorization: Bearer <admin.token>`");
-    ([(header::WWW_AUTHENTICATE, "Bearer")], denial).into_response()
+    let Admin { gateway, node, .. } = &guard.admin;
+    let settings = &gateway.config().admin;
+    let mut denial = match (authorization, &guard.token) {
+        (Some(authorization), _) if settings.admits_logins() => {
+            match login::log_in(node, settings, authorization, client.ip()).await {
+                Ok(administrator) => {
+                    request.extensions_mut().insert(administrator);
+                    return next.run(request).await;
+                }
+                Err(problem) => problem.into_response(),
+            }
+        }
+        (_, Err(reason)) if !settings.admits_logins() => refusal(StatusCode::SERVICE_UNAVAILABLE, reason),
+        _ => refusal(StatusCode::UNAUTHORIZED, "this route needs `Authorization: Bearer <admin.token>`"),
+    };
+    // Never Basic: a browser would remember the password, and send it with requests that other sites make.
+    if denial.status() == StatusCode::UNAUTHORIZED {
+        denial.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    denial
 }
 
 /// A file named after the port, in a folder that only this user can enter.

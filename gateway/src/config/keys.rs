@@ -173,8 +173,26 @@ pub(crate) struct AdminSettings {
     pub token_file: Option<PathBuf>,
     /// Defaults to the metrics listener. After loading, it is never the same address as that.
     pub listen: Option<HostPort>,
-    /// Empty admits everyone who has the token.
+    /// Empty admits administrators from anywhere.
     pub allowed_networks: Vec<Network>,
+    /// Who may log in through `auth.provider`, in place of showing the token. Only these three reload.
+    #[serde(alias = "allowUsers")]
+    pub allow_users: Vec<String>,
+    #[serde(alias = "allowGroups")]
+    pub allow_groups: Vec<String>,
+    #[serde(alias = "allowRoles")]
+    pub allow_roles: Vec<String>,
+}
+
+impl AdminSettings {
+    pub fn admits_logins(&self) -> bool {
+        !(self.allow_users.is_empty() && self.allow_groups.is_empty() && self.allow_roles.is_empty())
+    }
+
+    /// The keys that only a start reads.
+    pub(super) fn without_logins(&self) -> Self {
+        Self { allow_users: Vec::new(), allow_groups: Vec::new(), allow_roles: Vec::new(), ..self.clone() }
+    }
 }
 
 /// Left out, the key would mean its default.

@@ -43,8 +43,8 @@ impl Config {
             sidecar,
             usage,
             group_state,
-            admin,
             // Reloaded in part.
+            admin,
             tls,
             upstream_tls,
             peer_tls,
@@ -102,7 +102,7 @@ impl Config {
             ("rewriter.service_addr", rewriter.service_addr != new.rewriter.service_addr),
             ("group_state", *group_state != new.group_state),
             ("usage", *usage != new.usage),
-            ("admin", *admin != new.admin),
+            ("admin", admin.without_logins() != new.admin.without_logins()),
             ("tls", tls.is_some() != new.tls.is_some()),
             ("upstream_tls", upstream_tls.is_some() != new.upstream_tls.is_some()),
             ("peer_tls", peer_tls.is_some() != new.peer_tls.is_some()),

@@ -93,6 +93,12 @@ fn check_admin(config: &Config, report: &mut Report) {
         report
             .mistake("admin.token", "must be ASCII with no spaces or line breaks, to fit in an HTTP header");
     }
+    if admin.admits_logins() && !config.auth.verifies_logins() && !report.is_doubted("auth.provider") {
+        report.mistake(
+            "admin",
+            "allow_users, allow_groups and allow_roles need an auth.provider that checks logins",
+        );
+    }
     if !admin.token.is_empty() && admin.token_file.is_some() {
         report.warn("admin.token_file", "has no effect, since admin.token is set");
     }

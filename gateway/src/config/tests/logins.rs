@@ -20,6 +20,7 @@ fn each_mistake_names_its_key() {
             "auth: {provider: oidc, oidc: {issuer: a, audience: b}}".to_owned(),
             "auth.oidc.issuer: expected http",
         ),
+        ("auth: {provider: none}\nadmin: {allow_users: [a]}".to_owned(), "need an auth.provider that checks"),
         (user("''"), "users.a.password: every user needs a password"),
         (user("$argon2id$hunter2"), "users.a.password: this Argon2 hash is damaged"),
         (user("$2b$12$hunter2"), "users.a.password: this kind of hash is not known"),

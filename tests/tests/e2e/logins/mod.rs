@@ -1,6 +1,7 @@
 //! Logins that an identity provider checks, and what the rest of the gateway makes of them.
 
 mod across_nodes;
+mod admin;
 mod ldap;
 mod listed;
 mod oidc;
