@@ -26,14 +26,11 @@ impl OpenBao {
     pub const TOKEN: &str = "the-root-token-of-the-tests";
 
     pub fn start() -> Self {
-        let (address, dir) = (free_address(), scratch_dir());
+        let (address, dir) = (first_of_two_ports(), scratch_dir());
         let mut command = Command::new(Self::program());
         workspace::remove_variables(&mut command, &["VAULT_", "BAO_"]);
         command.args(["server", "-dev", "-dev-no-store-token", &format!("-dev-listen-address={address}")]);
         command.arg(format!("-dev-root-token-id={}", Self::TOKEN)).env("HOME", dir.path());
-        // It would listen on the port after its own too, which may be another test's.
-        let cluster = format!("https://{}", free_address());
-        command.env("BAO_CLUSTER_ADDR", &cluster).env("VAULT_CLUSTER_ADDR", &cluster);
         let name = Self::program().display().to_string();
         let bao = Self { process: Process::spawn(&name, command, dir.path()), address, _dir: dir };
         bao.process.wait_until("takes secrets", || bao.try_put("ready", json!({ "ready": "yes" })));
@@ -69,6 +66,16 @@ impl OpenBao {
         let (path, body) = (format!("/v1/secret/data/{name}"), json!({ "data": fields }).to_string());
         http_request(self.address, "POST", &path, &[("X-Vault-Token", Self::TOKEN)], body.as_bytes())
             .is_ok_and(|response| response.status == 200)
+    }
+}
+
+/// A development server also listens on the port after its own, whatever its cluster address is set to.
+fn first_of_two_ports() -> SocketAddr {
+    loop {
+        let (first, second) = (free_address(), free_address());
+        if second.port() == first.port() + 1 {
+            return first;
+        }
     }
 }
 
