@@ -1,5 +1,5 @@
 # Two workloads on three ClickHouse servers. Each group has its own login, strategy and queue, and the gateways
-# that share the Redis share the limits. With no routers, a query runs on the first group.
+# that share the Redis share the limits. Inserts run on `etl`, which only engineers may use.
 listen: ":9001"
 auth:
   provider: oidc
@@ -30,5 +30,9 @@ cluster_groups:
       - { cluster: ch-1, default_auth_profile: loading, connection: { database: staging } }
     strategy: failover
     max_running_queries: 2
+    authorization: { allow_groups: [engineers] }
+
+routers:
+  - { type: queryRegex, rules: [{ regex: '(?i)^\s*insert\b', target_group: etl }] }
 
 group_state: { redis_addr: "${REDIS_URL}" }

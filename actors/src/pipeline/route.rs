@@ -10,7 +10,7 @@ use housegate_policy::{
 use super::{Caller, Decision, Destination, Request, Stage};
 use crate::error::GateError;
 use crate::groups::Group;
-use crate::pool::Interface;
+use crate::pool::{Interface, Replica};
 use crate::rules::Rules;
 use crate::settings::{GroupSettings, QueryAuth};
 use crate::shared::Shared;
@@ -121,9 +121,14 @@ pub(crate) async fn route_login(
         tags: &caller.session_tags(),
         named: named.as_ref(),
         is_urgent: true,
-        can_serve: &|name| can_serve(shared, caller, name),
+        can_serve: &|name| can_serve(shared, caller, name) && can_take_login(shared, rules, caller, name),
     };
-    let outcome = Box::pin(routing.route_login(&question, &mut trace)).await;
+    let mut outcome = Box::pin(routing.route_login(&question, &mut trace)).await;
+    // One that is down then says so, which is more use than a denial.
+    if outcome.as_ref().is_err_and(|refusal| refusal.cause == Cause::Unauthorized) {
+        let question = Question { can_serve: &|name| can_serve(shared, caller, name), ..question };
+        outcome = Box::pin(routing.route_login(&question, &mut trace)).await;
+    }
     shared.metrics.routing.count_failures(&trace);
     match outcome {
         Ok(choice) => shared.groups.find(&choice.group.name).map(Some),
@@ -192,6 +197,16 @@ fn can_serve(shared: &Shared, caller: &Caller, name: &str) -> bool {
     let interface = if caller.protocol == Protocol::Native { Interface::Native } else { Interface::Http };
     let group = shared.groups.get(name);
     group.is_some_and(|group| !group.settings.is_disabled && group.pool.unfit_for(interface, &[]).is_some())
+}
+
+/// A group that is out must not keep sessions from the others. A login that is passed through still tries an
+/// unhealthy member, since on a server that does not know its user the outage would look like a wrong password.
+fn can_take_login(shared: &Shared, rules: &Rules, caller: &Caller, name: &str) -> bool {
+    let is_worth_trying = |replica: &Replica| {
+        replica.is_enabled() && (replica.is_healthy() || !replica.replaces_login(rules, caller))
+    };
+    let group = shared.groups.get(name);
+    group.is_some_and(|group| group.pool.members().iter().any(|member| is_worth_trying(&member.replica)))
 }
 
 impl From<NoRoute> for GateError {

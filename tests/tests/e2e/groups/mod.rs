@@ -3,6 +3,7 @@
 mod changes;
 mod logins;
 mod queue;
+mod routed;
 mod shared_queue;
 mod strategies;
 
