@@ -46,35 +46,50 @@ services:
     image: ${HOUSEGATE_IMAGE:-housegate-gw-a1}
     command: -config /etc/housegate/shard-a.yaml
     environment: { <<: *secrets, NODE: gw-a1 }
-    ports: ["127.0.0.${LOOPBACK:-1}:9001:9001", "127.0.0.${LOOPBACK:-1}:9091:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9001:9001
+      - 127.0.0.${LOOPBACK:-1}:8001:8124
+      - 127.0.0.${LOOPBACK:-1}:9091:9091
 
   gw-a2:
     <<: *gateway
     image: ${HOUSEGATE_IMAGE:-housegate-gw-a2}
     command: -config /etc/housegate/shard-a.yaml
     environment: { <<: *secrets, NODE: gw-a2 }
-    ports: ["127.0.0.${LOOPBACK:-1}:9002:9001", "127.0.0.${LOOPBACK:-1}:9092:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9002:9001
+      - 127.0.0.${LOOPBACK:-1}:8002:8124
+      - 127.0.0.${LOOPBACK:-1}:9092:9091
 
   gw-b1:
     <<: *gateway
     image: ${HOUSEGATE_IMAGE:-housegate-gw-b1}
     command: -config /etc/housegate/shard-b.yaml
     environment: { <<: *secrets, NODE: gw-b1 }
-    ports: ["127.0.0.${LOOPBACK:-1}:9003:9001", "127.0.0.${LOOPBACK:-1}:9093:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9003:9001
+      - 127.0.0.${LOOPBACK:-1}:8003:8124
+      - 127.0.0.${LOOPBACK:-1}:9093:9091
 
   gw-b2:
     <<: *gateway
     image: ${HOUSEGATE_IMAGE:-housegate-gw-b2}
     command: -config /etc/housegate/shard-b.yaml
     environment: { <<: *secrets, NODE: gw-b2 }
-    ports: ["127.0.0.${LOOPBACK:-1}:9004:9001", "127.0.0.${LOOPBACK:-1}:9094:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9004:9001
+      - 127.0.0.${LOOPBACK:-1}:8004:8124
+      - 127.0.0.${LOOPBACK:-1}:9094:9091
 
   router:
     <<: *gateway
     image: ${HOUSEGATE_IMAGE:-housegate-router}
     command: -config /etc/housegate/router.yaml
     environment: { <<: *secrets, NODE: router }
-    ports: ["127.0.0.${LOOPBACK:-1}:9005:9001", "127.0.0.${LOOPBACK:-1}:9095:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9005:9001
+      - 127.0.0.${LOOPBACK:-1}:8005:8124
+      - 127.0.0.${LOOPBACK:-1}:9095:9091
 
   sidecar:
     <<: *gateway
@@ -84,7 +99,10 @@ services:
       ADMIN_TOKEN: ${ADMIN_TOKEN:-demo-only-admin-token}
       # The demo key is the number 1.
       HOUSEGATE_SIDECAR_KEY: "${SIDECAR_KEY:-0x0000000000000000000000000000000000000000000000000000000000000001}"
-    ports: ["127.0.0.${LOOPBACK:-1}:9006:9001", "127.0.0.${LOOPBACK:-1}:9096:9091"]
+    ports:
+      - 127.0.0.${LOOPBACK:-1}:9006:9001
+      - 127.0.0.${LOOPBACK:-1}:8006:8124
+      - 127.0.0.${LOOPBACK:-1}:9096:9091
 
   ch-a1:
     <<: *clickhouse

@@ -3,8 +3,9 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=contracts");
     let contracts = protox::compile(["peer.proto", "rewriter.proto", "usage.proto"], ["contracts"])?;
-    // These two hold a password and a ticket.
-    let secret = [".housegate.peer.v1.RebindRequest", ".housegate.peer.v1.RebindReply"];
+    // These hold a password, a ticket or a token.
+    let secret = ["RebindRequest", "RebindReply", "KillRequest", "Setting"]
+        .map(|name| format!(".housegate.peer.v1.{name}"));
     tonic_prost_build::configure().skip_debug(secret).compile_fds(contracts)?;
     Ok(())
 }

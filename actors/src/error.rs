@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use housegate_policy::{Breach, LimitKind, Refusal};
+use housegate_proto::http::HttpError;
 use housegate_proto::{DecodeError, Exception, Revision, WalkError};
 use housegate_sql::rewrite::{Reason, Refused};
 
 /// ClickHouse's error codes, as far as we send or look for them.
 pub(crate) mod code {
+    pub const BAD_ARGUMENTS: i32 = 36;
     pub const CHECKSUM_DOESNT_MATCH: i32 = 40;
     pub const NOT_IMPLEMENTED: i32 = 48;
     pub const SYNTAX_ERROR: i32 = 62;
@@ -22,16 +24,19 @@ pub(crate) mod code {
     pub const TOO_MANY_SIMULTANEOUS_QUERIES: i32 = 202;
     pub const SOCKET_TIMEOUT: i32 = 209;
     pub const NETWORK_ERROR: i32 = 210;
+    pub const QUERY_IS_TOO_LARGE: i32 = 229;
     pub const ABORTED: i32 = 236;
     pub const ALL_CONNECTION_TRIES_FAILED: i32 = 279;
     pub const UNKNOWN_STATUS_OF_INSERT: i32 = 319;
     pub const SESSION_NOT_FOUND: i32 = 372;
+    pub const HTTP_LENGTH_REQUIRED: i32 = 381;
     pub const QUERY_WAS_CANCELLED: i32 = 394;
     /// Not what ClickHouse means by it, but what clients of the Go proxy know as a refusal.
     pub const REFUSED: i32 = 403;
     pub const EXTERNAL_SERVER_IS_NOT_RESPONDING: i32 = 410;
     pub const SETTING_CONSTRAINT_VIOLATION: i32 = 452;
     pub const AUTHENTICATION_FAILED: i32 = 516;
+    pub const NOTHING_TO_KILL: i32 = 785;
     pub const UNKNOWN_EXCEPTION: i32 = 1002;
 
     /// Unknown user, wrong password, password required, address not allowed, and their modern union.
@@ -63,6 +68,13 @@ impl Fault {
 pub(crate) enum GateError {
     #[error("{0}")]
     Protocol(String),
+    #[error("{0}")]
+    Http(#[from] HttpError),
+    /// The path of an HTTP request leads nowhere.
+    #[error("{0}")]
+    NoHandler(&'static str),
+    #[error("the request is read-only, as every GET is; use POST for a statement that changes anything")]
+    ReadOnly,
     #[error("{0}")]
     Unsupported(String),
     #[error("{}", describe_unwalkable(.0))]
@@ -132,6 +144,8 @@ pub(crate) enum GateError {
     EndedMidWrite(Box<GateError>),
     #[error("this session lost {what}, which lived on its connection to ClickHouse: {cause}")]
     StateLost { what: &'static str, cause: String },
+    #[error("this session lost {what}, and its next request begins it anew: {cause}")]
+    SessionLost { what: &'static str, cause: String },
 
     #[error(
         "no connection to {target} came free within {waited:?} (pool.wait_timeout): all {max_open} are in use (pool.max_open)"
@@ -201,7 +215,14 @@ impl GateError {
             Self::NoNode(_) | Self::Unreachable { .. } => code::ALL_CONNECTION_TRIES_FAILED,
             Self::ReadInterrupted { .. } => code::NETWORK_ERROR,
             Self::OutcomeUnknown { .. } | Self::EndedMidWrite(_) => code::UNKNOWN_STATUS_OF_INSERT,
-            Self::StateLost { .. } => code::SESSION_NOT_FOUND,
+            Self::Http(HttpError::Malformed(_) | HttpError::UrlTooLong | HttpError::Coding(_))
+            | Self::NoHandler(_) => code::BAD_ARGUMENTS,
+            Self::Http(HttpError::TooLarge { .. }) => code::QUERY_IS_TOO_LARGE,
+            Self::Http(HttpError::LengthRequired) => code::HTTP_LENGTH_REQUIRED,
+            Self::Http(HttpError::Unsupported(_)) => code::NOT_IMPLEMENTED,
+            Self::Http(HttpError::Login(_)) => code::AUTHENTICATION_FAILED,
+            Self::ReadOnly => code::READONLY,
+            Self::StateLost { .. } | Self::SessionLost { .. } => code::SESSION_NOT_FOUND,
             Self::PoolFull { .. } | Self::TooMany { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
             Self::QueueFull { .. } | Self::NoSlot { .. } => code::TOO_MANY_SIMULTANEOUS_QUERIES,
             Self::PinnedElsewhere { .. } => code::NOT_IMPLEMENTED,
@@ -222,6 +243,9 @@ impl GateError {
             Self::QueueFull { .. } | Self::NoSlot { .. } => Fault::Gateway,
             Self::PinnedElsewhere { .. } => Fault::Client,
             Self::Protocol(_)
+            | Self::Http(_)
+            | Self::NoHandler(_)
+            | Self::ReadOnly
             | Self::Unsupported(_)
             | Self::Unwalkable(_)
             | Self::Refused(_)
@@ -245,6 +269,7 @@ impl GateError {
             | Self::Preparation { .. }
             | Self::ReadInterrupted { .. }
             | Self::OutcomeUnknown { .. }
+            | Self::SessionLost { .. }
             | Self::StateLost { .. } => Fault::Upstream,
             Self::PoolFull { .. } | Self::TooMany { .. } | Self::ShuttingDown | Self::Internal(_) => {
                 Fault::Gateway
@@ -300,10 +325,18 @@ fn describe_unwalkable(error: &WalkError) -> String {
 
 /// Whether another House Gate says that a read lost its ClickHouse.
 pub(crate) fn is_interrupted_read(exception: &Exception) -> bool {
-    exception.code == code::NETWORK_ERROR && exception.message.starts_with(MESSAGE_PREFIX)
+    exception.code == code::NETWORK_ERROR && is_ours(exception)
 }
 
 /// Whether another House Gate says that it could reach no ClickHouse.
 pub(crate) fn is_unreachable(exception: &Exception) -> bool {
-    exception.code == code::ALL_CONNECTION_TRIES_FAILED && exception.message.starts_with(MESSAGE_PREFIX)
+    exception.code == code::ALL_CONNECTION_TRIES_FAILED && is_ours(exception)
+}
+
+/// Over HTTP, a message follows its code and name.
+fn is_ours(Exception { code, message, .. }: &Exception) -> bool {
+    message
+        .strip_prefix(&format!("Code: {code}. DB::Exception: "))
+        .unwrap_or(message)
+        .starts_with(MESSAGE_PREFIX)
 }

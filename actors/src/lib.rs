@@ -2,6 +2,7 @@
 //!
 //! A connection goes from the [`listener`] to a [`session`]. Each of its queries passes the [`pipeline`],
 //! gets a connection from [`dispatch`] (out of the [`pool`], or to a [`peer`]) and runs in the [`relay`].
+//! A session that speaks [`http`] has a relay of its own, and shares the rest.
 #![allow(rustdoc::private_intra_doc_links)]
 
 mod chore;
@@ -10,6 +11,7 @@ mod dispatch;
 mod error;
 mod groups;
 mod history;
+mod http;
 mod listener;
 mod metrics;
 mod net;
@@ -29,7 +31,7 @@ mod upstream;
 pub use cluster::{GossipParts, IndexerId, NetworkStateStatus};
 pub use history::{Latencies, QueryFilter, QueryRecord, TRAFFIC_SECONDS, TrafficSecond};
 pub use net::{TlsAcceptor, TlsConnector, TlsError};
-pub use node::{GroupStatus, MemberStatus, Node, NodeParts, PoolStatus, Totals};
+pub use node::{GroupStatus, MemberStatus, Node, NodeParts, PoolStatus, ToolCaller, Totals};
 pub use peer::{AdminAnswer, AdminCall, IncomingCall, MAX_ADMIN_REPLY_BYTES};
 pub use pipeline::{Candidate, Explanation, LoginRules, SessionKind, Supposition, Tenancy, Workload};
 pub use pool::{PoolRefusal, ReplicaStatus};

@@ -10,7 +10,7 @@ use actix::{
 use actix::{Supervised, WrapFuture};
 use tokio::net::TcpListener;
 
-use crate::session::Session;
+use crate::session::{Arrival, Session};
 use crate::shared::Shared;
 use crate::supervision::child;
 
@@ -21,6 +21,7 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Port {
     Client,
+    Http,
     Internal,
 }
 
@@ -96,7 +97,7 @@ async fn accept(
         match socket.accept().await.and_then(|(tcp, client)| Ok((tcp.into_std()?, client))) {
             Ok((tcp, client)) => {
                 let (shared, registration) = (Arc::clone(&shared), shared.sessions.register(client));
-                arbiter.spawn_fn(move || Session::start(shared, registration, port, tcp));
+                arbiter.spawn_fn(move || Session::start(shared, registration, Arrival::Socket(port, tcp)));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {

@@ -3,6 +3,7 @@
 mod admin;
 mod clusters;
 mod sign_in;
+mod tools;
 mod workload;
 
 use std::io;
@@ -23,6 +24,7 @@ use tokio::time::{sleep, timeout};
 
 pub use self::admin::PoolStatus;
 pub use self::clusters::{GroupStatus, MemberStatus};
+pub use self::tools::ToolCaller;
 use self::workload::WorkloadChores;
 use crate::chore::Chore;
 use crate::cluster::{
@@ -115,6 +117,7 @@ impl Node {
             phase: watch::Sender::new(Phase::Starting),
             is_drained: Default::default(),
             history: Default::default(),
+            http_sessions: Default::default(),
             admin_desk: Default::default(),
             sessions: SessionTable::new(metrics.active_connections.clone()),
             metrics,
@@ -202,7 +205,7 @@ impl Node {
     }
 
     /// Joins the cluster, and then accepts clients. Until then they wait in the backlog.
-    pub async fn open(&self, client: TcpListener, internal: Option<TcpListener>) {
+    pub async fn open(&self, client: TcpListener, http: Option<TcpListener>, internal: Option<TcpListener>) {
         if let Some(internal) = internal {
             self.listen(Port::Internal, internal);
         }
@@ -214,6 +217,9 @@ impl Node {
             tracing::warn!("serving before gossip or network state has answered");
         }
         self.listen(Port::Client, client);
+        if let Some(http) = http {
+            self.listen(Port::Http, http);
+        }
         self.advance(Phase::Ready);
     }
 
@@ -230,6 +236,7 @@ impl Node {
             loop {
                 sleep(HOUSEKEEPING_INTERVAL).await;
                 self.shared.links.prune(&self.shared.cluster.view());
+                self.shared.http_sessions.sweep();
                 self.advertise();
             }
         };

@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use actix::{Actor, Addr, Context, Handler, Message, MessageResult, Supervised};
 use bytes::Bytes;
-use housegate_policy::Principal;
+use housegate_policy::{Principal, Protocol};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use serde::{Deserialize, Serialize};
@@ -54,6 +54,7 @@ pub(crate) struct RunningQuery {
 #[derive(Clone)]
 pub(crate) struct Status {
     pub kind: SessionKind,
+    pub protocol: Protocol,
     pub client: SocketAddr,
     pub user: String,
     pub principal: Option<Arc<Principal>>,
@@ -113,6 +114,7 @@ impl SessionTable {
             opened: Instant::now(),
             status: Mutex::new(Status {
                 kind: SessionKind::Client,
+                protocol: Protocol::Native,
                 client,
                 user: String::new(),
                 principal: None,

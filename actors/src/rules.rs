@@ -1,17 +1,23 @@
 //! The part of a node's configuration that a reload replaces. A query keeps the rules that it began with.
 
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use housegate_policy::{Authenticator, ConcurrencySettings, CredentialProvider, PeerVerifier};
 
-use crate::net::{TlsAcceptor, TlsConnector};
+use crate::net::{TlsAcceptor, TlsConnector, TlsError};
 use crate::pipeline::{LoginRules, Tenancy, Workload};
-use crate::settings::{GroupSettings, Network, QueryLogSettings, SessionSettings};
+use crate::settings::{
+    GroupSettings, HttpSettings, HttpUrl, Network, QueryLogSettings, SessionSettings, UpstreamTlsSettings,
+};
 
 /// Settings, certificates and keys, loaded and ready for use.
 pub struct Rules {
     pub session: SessionSettings,
+    pub http: HttpSettings,
+    /// The HTTP port of a sidecar's gateway.
+    pub gateway_url: Option<HttpUrl>,
     pub log: QueryLogSettings,
     /// In the order of the config. A router-only node and a sidecar have none.
     pub groups: Vec<Arc<GroupSettings>>,
@@ -41,6 +47,16 @@ pub struct TlsLegs {
     pub internal_port: Option<TlsAcceptor>,
     pub upstream: Option<TlsConnector>,
     pub peers: Option<TlsConnector>,
+}
+
+impl TlsLegs {
+    /// What to dial an HTTP interface with. An `https` URL without `upstream_tls` trusts the system's authorities.
+    pub(crate) fn for_http(&self, is_secure: bool) -> io::Result<Option<&TlsConnector>> {
+        static USUAL: LazyLock<Result<TlsConnector, TlsError>> =
+            LazyLock::new(|| TlsConnector::for_upstream(&UpstreamTlsSettings::default()));
+        let usual = || USUAL.as_ref().map_err(|error| io::Error::other(error.to_string()));
+        is_secure.then(|| self.upstream.as_ref().map_or_else(usual, Ok)).transpose()
+    }
 }
 
 /// Who may connect. An empty allow-list admits everyone.

@@ -13,6 +13,7 @@ use tokio::sync::{Notify, watch};
 use crate::cluster::Cluster;
 use crate::groups::Groups;
 use crate::history::History;
+use crate::http::KnownSessions;
 use crate::metrics::Metrics;
 use crate::peer::{AdminDesk, ClusterTrust, InternalPort, PeerLinks};
 use crate::pipeline::Legs;
@@ -49,6 +50,7 @@ pub(crate) struct Shared {
     /// An administrator has taken the node out of service, which unlike a phase can be undone.
     pub is_drained: AtomicBool,
     pub history: History,
+    pub http_sessions: KnownSessions,
     pub admin_desk: AdminDesk,
     pub metrics: Metrics,
     pub supervisor: Arc<Supervisor>,

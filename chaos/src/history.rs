@@ -103,7 +103,7 @@ pub enum Outcome {
     Disconnected(String),
     /// The client's own timeout ended the wait.
     TimedOut,
-    /// What arrived was not the native protocol.
+    /// What arrived was not the protocol.
     Garbled(String),
 }
 

@@ -1,4 +1,6 @@
 # The router of docker-compose.yml. It has no ClickHouse, and forwards every session.
+http:
+  listen: ":8124"
 admin:
   token: ${ADMIN_TOKEN}
 

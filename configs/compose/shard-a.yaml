@@ -3,8 +3,8 @@ indexer_id: 1
 shard:
   name: a
   replicas:
-    - { host: ch-a1 }
-    - { host: ch-a2 }
+    - { host: ch-a1, http_port: 8123 }
+    - { host: ch-a2, http_port: 8123 }
 
 health_check:
   interval: 1s
@@ -16,6 +16,8 @@ upstream_auth:
   password: ${CLICKHOUSE_DEMO_PASSWORD}
 credential_replace_enabled: false
 
+http:
+  listen: ":8124"
 admin:
   token: ${ADMIN_TOKEN}
 

@@ -1,6 +1,7 @@
 # gw-b1 and gw-b2 of docker-compose.yml: indexer 2, before one ClickHouse server.
 indexer_id: 2
 upstream: ch-b1:9000
+upstream_http: http://ch-b1:8123
 
 health_check:
   interval: 1s
@@ -12,6 +13,8 @@ upstream_auth:
   password: ${CLICKHOUSE_DEMO_PASSWORD}
 credential_replace_enabled: false
 
+http:
+  listen: ":8124"
 admin:
   token: ${ADMIN_TOKEN}
 

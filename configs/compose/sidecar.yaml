@@ -2,6 +2,9 @@
 sidecar:
   mode: true
   upstream: router:9001
+upstream_http: http://router:8124
 
+http:
+  listen: ":8124"
 admin:
   token: ${ADMIN_TOKEN}

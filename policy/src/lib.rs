@@ -39,8 +39,8 @@ pub use group_state::slots::{Candidate, Claim, Turn};
 pub use group_state::{GroupStateSettings, GroupStore};
 pub use identity::authenticator::{Authenticator, Identity};
 pub use identity::claims::{
-    MAINTENANCE_SETTING, PAYER_SETTING, PLATFORM_OPERATOR_SETTING, QueryClaims, TOKEN_SETTING,
-    is_gateway_setting,
+    MAINTENANCE_SETTING, PAYER_SETTING, PLATFORM_OPERATOR_SETTING, QueryClaims, REPLICA_TAG_SETTING,
+    TOKEN_SETTING, is_gateway_setting,
 };
 pub use identity::peer_token::{PeerVerifier, sign_peer_token};
 pub use identity::principal::{Principal, Provider};

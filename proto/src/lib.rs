@@ -3,6 +3,7 @@
 mod envelope;
 mod error;
 mod frame;
+pub mod http;
 mod packet;
 mod proxy_header;
 mod revision;

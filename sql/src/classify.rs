@@ -61,12 +61,6 @@ pub fn classify(sql: &[u8]) -> Statement {
     }
 }
 
-/// Whether it is a KILL QUERY, with no other statement joined to it.
-pub fn is_kill_query(sql: &[u8]) -> bool {
-    let mut cursor = Cursor::new(sql);
-    cursor.eat(&["KILL", "QUERY"]) && next_parallel_keyword(&mut cursor).is_none()
-}
-
 /// Classifies the statement that starts with `keyword`, leaving aside what PARALLEL WITH joins to it.
 fn by_keyword(keyword: Token<'_>, cursor: &mut Cursor<'_>) -> Statement {
     match keyword {

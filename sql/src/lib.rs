@@ -13,7 +13,7 @@ mod statement;
 mod token;
 
 pub use assignments::{Assignment, Hidden, assignments};
-pub use classify::{classify, is_kill_query};
+pub use classify::classify;
 pub use lexer::{Lexer, MAX_UNCLOSED_HEREDOCS};
 pub use quote::{quote_identifier, quote_string};
 pub use redact::redact;

@@ -15,6 +15,7 @@ mod in_operand;
 mod insert;
 mod listing;
 mod query;
+mod query_ids;
 mod settings;
 mod show;
 mod splice;
@@ -32,6 +33,8 @@ pub use analysis::{
 };
 pub use cluster::{Named, databases_named, reach_remote_tables, show_databases_with};
 pub use errors::{hide_secret, restore_error};
+pub use insert::{Rows, find_rows};
+pub use query_ids::{KillQuery, finding_prefixed_ids};
 pub use settings::{Setting, check_setting};
 pub use system::is_system_database;
 pub use tokens::{MAX_NESTING, MAX_STATEMENT_BYTES, MAX_TOKENS};

@@ -64,6 +64,11 @@ impl ClickHouse {
         self.http_address
     }
 
+    /// The HTTP interface as a config names it.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.http_address)
+    }
+
     /// Kills the server if it runs, and starts it on the same ports and data.
     pub fn restart(&self) {
         self.process.respawn();
@@ -94,10 +99,11 @@ impl ClickHouse {
         name
     }
 
-    /// Whether a query with this id is in `system.processes`.
+    /// Whether a query with this id, perhaps behind its owner's prefix, is in `system.processes`.
     pub fn is_running_query(&self, query_id: &str) -> bool {
         let id = query_id.replace('\\', "\\\\").replace('\'', "\\'");
-        self.sql(&format!("SELECT count() FROM system.processes WHERE query_id = '{id}'")) != "0"
+        self.sql(&format!("SELECT count() FROM system.processes WHERE endsWith(':' || query_id, ':{id}')"))
+            != "0"
     }
 
     fn wait_ready(&self) {

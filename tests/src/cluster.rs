@@ -49,11 +49,14 @@ impl Cluster {
         let spawn = |name: &str, index: usize, upstream: Option<&ClickHouse>| {
             let seeds: Vec<_> = gossip.into_iter().filter(|seed| *seed != gossip[index]).collect();
             let mut config = node_config(name, index as u64 + 1, gossip[index], &seeds);
-            if let Some(upstream) = upstream {
-                let server = json!({ "upstream": upstream.address(), "membership": { "databases": "auto" } });
-                merge(&mut config, server);
-            }
-            Gateway::builder().config(config).config(changes(name)).spawn()
+            merge(&mut config, json!({ "http": { "listen": free_address() } }));
+            let node = match upstream {
+                Some(server) => Gateway::builder()
+                    .both_doors(server)
+                    .config(json!({ "membership": { "databases": "auto" } })),
+                None => Gateway::builder(),
+            };
+            node.config(config).config(changes(name)).spawn()
         };
         let a = spawn("a", 0, Some(&clickhouse_a));
         let b = spawn("b", 1, Some(&clickhouse_b));

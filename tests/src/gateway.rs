@@ -54,7 +54,8 @@ impl Gateway {
 
     /// A gateway before [`ClickHouse::shared`], for tests that neither stop it nor count what others do.
     pub fn shared() -> &'static Self {
-        static GATEWAY: LazyLock<Gateway> = LazyLock::new(|| Gateway::before(ClickHouse::shared().address()));
+        static GATEWAY: LazyLock<Gateway> =
+            LazyLock::new(|| Gateway::builder().both_doors(ClickHouse::shared()).start());
         GATEWAY.show_log_on_panic();
         &GATEWAY
     }
@@ -79,6 +80,12 @@ impl Gateway {
     /// The native port.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The port of `http.listen`.
+    #[track_caller]
+    pub fn http_address(&self) -> SocketAddr {
+        reachable(&self.config.lock()["http"]["listen"]).expect("the config has http.listen")
     }
 
     pub fn metrics_address(&self) -> SocketAddr {
@@ -212,6 +219,12 @@ impl GatewayBuilder {
         self.address = reachable(&self.config["listen"]).unwrap_or(self.address);
         self.metrics_address = reachable(&self.config["metrics_listen"]).unwrap_or(self.metrics_address);
         self
+    }
+
+    /// Puts the gateway before both interfaces of `server`, with an HTTP port of its own.
+    pub fn both_doors(self, server: &ClickHouse) -> Self {
+        let http = json!({ "listen": free_address() });
+        self.config(json!({ "upstream": server.address(), "upstream_http": server.url(), "http": http }))
     }
 
     /// Puts a file in the working folder, where a relative path finds it.

@@ -83,10 +83,10 @@ fn print_directions(cluster: &Cluster) {
         println!("  gateway {name}  {}  {role:<15}  log: {log}", gateway.address());
     }
     let python = venv_python().strip_prefix(workspace::root()).unwrap_or(venv_python());
-    print_examples(python, cluster.a.address(), cluster.a.metrics_address());
+    print_examples(python, cluster.a.address(), cluster.a.http_address(), cluster.a.metrics_address());
 }
 
-fn print_examples(python: &Path, native: SocketAddr, metrics: SocketAddr) {
+fn print_examples(python: &Path, native: SocketAddr, http: SocketAddr, metrics: SocketAddr) {
     let (python, host, port) = (python.display(), native.ip(), native.port());
     println!(
         "
@@ -94,6 +94,7 @@ From the root of the repository, in another terminal:
 
   {python} tools/sql {native} 'USE weather' 'SELECT count() FROM readings'
   clickhouse client --host {host} --port {port} --database weather
+  curl 'http://{http}/?database=weather' -d 'SELECT count() FROM readings'
   curl -H 'Authorization: Bearer {ADMIN_TOKEN}' http://{metrics}/admin/cluster
   curl http://{metrics}/metrics
 

@@ -13,6 +13,7 @@ pub enum Package {
     Age,
     Chromium,
     Compose,
+    Curl,
     Docker,
     Haproxy,
     LdapUtils,
@@ -30,6 +31,7 @@ impl Package {
             Self::Age => "age",
             Self::Chromium => "chromium",
             Self::Compose => "docker-compose",
+            Self::Curl => "curl",
             Self::Docker => "docker.io",
             Self::Haproxy => "haproxy",
             Self::Openssl => "openssl",
@@ -50,6 +52,7 @@ impl Package {
             Self::Compose => {
                 works("docker", &["compose", "version"]) || works("docker-compose", &["version"])
             }
+            Self::Curl => works("curl", &["--version"]),
             Self::Docker => works("docker", &["--version"]),
             Self::Nftables => works("/usr/sbin/nft", &["--version"]),
             Self::Haproxy => works(Haproxy::program(), &["-v"]),

@@ -24,6 +24,7 @@ pub fn run(options: &Options) -> Result<()> {
     install::ensure(&[
         Package::Age,
         Package::Chromium,
+        Package::Curl,
         Package::Haproxy,
         Package::Openssl,
         Package::Redis,

@@ -84,6 +84,9 @@ async fn ask(
     budget: std::time::Duration,
 ) -> Result<(Listing, bool), ConnectionError> {
     let mut listing = match listing {
+        Some(listing) if listing.inspector.has_expired() => {
+            Listing { inspector: Inspector::open(replica, rules, budget).await?, ..listing }
+        }
         Some(listing) => listing,
         None => {
             let inspector = Inspector::open(replica, rules, budget).await?;

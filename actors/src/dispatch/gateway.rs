@@ -3,29 +3,22 @@
 //! Such a connection belongs to one session. The gateway at the other end does the pooling.
 
 use std::collections::VecDeque;
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
-use housegate_membership::{NodeState, Peer};
+use housegate_membership::Peer;
 use housegate_proto::ClientHello;
-use housegate_proto::rpc::peer::RebindRequest;
 use rand::seq::SliceRandom;
 
 use super::lease::{Holder, Hop, Lease};
+use super::rebind::{Dialled, MAX_GATEWAYS_TRIED, peer_name};
 use super::{Dispatcher, Errand, Tried};
-use crate::error::{GateError, is_unreachable};
+use crate::error::GateError;
 use crate::net::{Endpoint, TlsConnector, within};
-use crate::peer::{ROUTER_MARK, RebindToPeer, Rebound, UNBILLED_MARK, UNLIMITED_MARK};
+use crate::peer::{ROUTER_MARK, UNBILLED_MARK, UNLIMITED_MARK};
 use crate::pipeline::Destination;
 use crate::rules::Rules;
 use crate::settings::{HostPort, PoolSettings};
 use crate::upstream::{Connection, ConnectionError, UpstreamHandle};
-
-/// How many gateways one request tries.
-const MAX_GATEWAYS_TRIED: usize = 3;
-/// Lets a peer's old process finish letting go of the port.
-const HANDOVER_PAUSE: Duration = Duration::from_millis(50);
 
 enum Target {
     Peer(Arc<Peer>),
@@ -35,16 +28,10 @@ enum Target {
 impl Target {
     fn name(&self) -> Arc<str> {
         match self {
-            Self::Peer(peer) => format!("node {}", peer.id).into(),
+            Self::Peer(peer) => peer_name(peer),
             Self::Address(address) => format!("gateway {address}").into(),
         }
     }
-}
-
-/// What came of dialling a target.
-enum Dialled {
-    Connected(Box<Connection>),
-    Redirected(String),
 }
 
 impl Dispatcher {
@@ -105,18 +92,7 @@ impl Dispatcher {
                 Ok(vec![Target::Address(address.clone())])
             }
             (Destination::Peers(peers), _) => {
-                let mut ready: Vec<_> =
-                    peers.iter().filter(|peer| peer.state == NodeState::Ready).cloned().collect();
-                if let ([], [peer, ..]) = (ready.as_slice(), peers.as_slice()) {
-                    let problem = format!("node {} is draining, and no other holds the database", peer.id);
-                    return Err(GateError::NoNode(problem));
-                }
-                // Sessions spread over the reachable nodes of one indexer; the lowest indexer comes first.
-                let has_failed =
-                    |peer: &Peer| shared.links.reach(peer).is_some_and(|reach| reach.has_failed_lately());
-                ready.shuffle(&mut rand::rng());
-                ready.sort_by_cached_key(|peer| (peer.indexer_id, has_failed(peer)));
-                Ok(ready.into_iter().map(Target::Peer).collect())
+                Ok(errand.ranked(peers)?.into_iter().map(Target::Peer).collect())
             }
             _ => {
                 if let Some(error) = shared
@@ -145,7 +121,7 @@ impl Dispatcher {
         errand: &Errand<'_>,
         target: &Target,
         name: &Arc<str>,
-    ) -> Result<Dialled, GateError> {
+    ) -> Result<Dialled<Connection>, GateError> {
         let hello = ClientHello { database: self.database(errand).to_owned(), ..self.hello.clone() };
         let tls = &errand.rules.tls;
         let tls = if errand.shared.sidecar.is_some() { &tls.upstream } else { &tls.peers };
@@ -166,31 +142,9 @@ impl Dispatcher {
                     .await
                     .map(Dialled::Connected)
             }
-            Target::Peer(peer) => {
-                let mut outcome = self.rebind(errand, peer, hello.clone()).await;
-                if outcome.as_ref().is_err_and(|error| may_be_handover(errand, peer, error)) {
-                    tokio::time::sleep(HANDOVER_PAUSE).await;
-                    outcome = self.rebind(errand, peer, hello).await;
-                }
-                let label = match &outcome {
-                    Ok(Dialled::Connected(_)) => "confirmed",
-                    Ok(Dialled::Redirected(_)) => "redirected",
-                    Err(_) => "failed",
-                };
-                if let Some(reach) = errand.shared.links.reach(peer) {
-                    reach.note_dial(!matches!(outcome, Err(ConnectionError::Io(_))));
-                }
-                errand.shared.metrics.rebinds.with_label_values(&[label]).inc();
-                outcome
-            }
+            Target::Peer(peer) => self.rebind(errand, peer, hello).await,
         };
-        outcome.map_err(|error| match error {
-            ConnectionError::Exception(exception) => GateError::Server(exception),
-            ConnectionError::Io(error) => {
-                errand.shared.metrics.count_dial_error(&error);
-                GateError::unreachable(name, error)
-            }
-        })
+        outcome.map_err(|error| errand.failed_dial(name, error))
     }
 
     async fn rebind(
@@ -198,68 +152,19 @@ impl Dispatcher {
         errand: &Errand<'_>,
         peer: &Arc<Peer>,
         mut hello: ClientHello,
-    ) -> Result<Dialled, ConnectionError> {
-        let Errand { shared, rules, caller, .. } = errand;
-        let link = shared.links.to(shared, peer);
-        let billed = shared.usage.is_some() && rules.authenticator.is_some();
-        let leg = caller.leg.as_deref();
-        let anchor = errand.anchor.map(str::to_owned);
-        let request = RebindRequest {
-            nonce: Vec::new(),
-            origin_node: shared.node_id.clone(),
-            current_database: anchor.is_some().then(|| hello.database.clone()),
-            database: anchor.clone().unwrap_or_else(|| hello.database.clone()),
-            leg: leg.is_some(),
-            authenticated: leg.is_some_and(|leg| leg.signer.is_some()),
-            signer: leg.and_then(|leg| leg.signer).map(|signer| signer.to_string()).unwrap_or_default(),
-            gated: rules.has_tenants(),
-            user: caller.user.clone(),
-            password: caller.password.clone(),
-            principal: caller.principal_for_peer(),
-            client_address: caller.address.to_string(),
-            replayed_statements: u32::try_from(self.state.replays().len()).unwrap_or(u32::MAX),
-            client_certified: caller.is_certified,
-            limited: shared.limiter.is_some() && (rules.authenticator.is_some() || caller.is_verified()),
-            billed,
-        };
-        if let Some(anchor) = anchor.filter(|_| leg.is_none()) {
-            hello.database = anchor;
+    ) -> Result<Dialled<Connection>, ConnectionError> {
+        let request = errand.rebind_request(&hello.database, self.state.replays().len());
+        if let Some(anchor) = errand.anchor.filter(|_| !request.leg) {
+            anchor.clone_into(&mut hello.database);
         }
-        let asking = async {
-            let answer = link.actor.send(RebindToPeer(request)).await;
-            answer.unwrap_or_else(|_| Err("the link to it restarted".to_owned())).map_err(io::Error::other)
-        };
-        let connecting = async {
-            match within(rules.session.dial_timeout, "dial_timeout", asking).await? {
-                Rebound::Redirected(node) => Ok(Dialled::Redirected(node)),
-                Rebound::Confirmed { user, password } => {
-                    (hello.user, hello.password) = (user, password.expose().into());
-                    if !peer.gossips {
-                        hello.client_name.push_str(if billed { UNLIMITED_MARK } else { UNBILLED_MARK });
-                    }
-                    open(rules, &link.endpoint, rules.tls.peers.as_ref(), &hello, peer.gossips)
-                        .await
-                        .map(Dialled::Connected)
-                }
-            }
-        };
-        tokio::select! {
-            outcome = connecting => outcome,
-            () = shared.cluster.until_dead(&peer.id) => Err(io::Error::other("gossip finds it dead").into()),
+        if !peer.gossips {
+            hello.client_name.push_str(if request.billed { UNLIMITED_MARK } else { UNBILLED_MARK });
         }
-    }
-}
-
-/// Whether a new process may have taken the peer's place during a rebind. That voids the ticket, or the
-/// old process hangs up or says that it drains, while gossip goes on calling the node ready.
-fn may_be_handover(errand: &Errand<'_>, peer: &Peer, error: &ConnectionError) -> bool {
-    match error {
-        ConnectionError::Exception(exception) => is_unreachable(exception),
-        ConnectionError::Io(error) => {
-            let view = errand.shared.cluster.view();
-            let is_ready = view.peer(&peer.id).is_some_and(|peer| peer.state == NodeState::Ready);
-            peer.gossips && is_ready && error.kind() != io::ErrorKind::TimedOut
-        }
+        let log_in = async |endpoint: &Endpoint, user: String, password: &[u8]| {
+            let hello = ClientHello { user, password: password.to_vec(), ..hello.clone() };
+            open(errand.rules, endpoint, errand.rules.tls.peers.as_ref(), &hello, peer.gossips).await
+        };
+        errand.rebind(peer, &request, log_in).await
     }
 }
 

@@ -1,5 +1,6 @@
 //! A connection while a query has it, and what remains of it between queries.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use crate::shared::Shared;
 use crate::upstream::{Connection, UpstreamHandle};
 
 /// A write that meets a dead connection has an unknown outcome, so one idle for this long is pinged first.
-const TRUSTED_IDLE_TIME: Duration = Duration::from_millis(100);
+pub(super) const TRUSTED_IDLE_TIME: Duration = Duration::from_millis(100);
 
 /// A session's own connection to another gateway.
 pub(super) struct Hop {
@@ -62,7 +63,54 @@ impl Holder {
         Ok(lease)
     }
 
-    fn name(&self) -> &Arc<str> {
+    /// Why a silent upstream should not be waited for any longer, if there is a reason. Failed probes are
+    /// one only when the query `can_move`: a server that is merely overloaded must be left to finish.
+    pub fn reason_to_give_up(
+        &self,
+        shared: &Shared,
+        address: SocketAddr,
+        can_move: bool,
+        silent_since: Instant,
+    ) -> Option<&'static str> {
+        match self {
+            Self::Replica(Pooled { replica, .. }) => {
+                let has_other = || {
+                    shared
+                        .groups
+                        .get(&replica.group)
+                        .is_some_and(|group| group.pool.has_healthy_replica_besides(replica))
+                };
+                (can_move && !replica.is_healthy() && has_other())
+                    .then_some("it fell silent and fails its health probes")
+            }
+            Self::Gateway(hop) => {
+                let peer = hop.peer.as_ref()?;
+                if shared.cluster.view().peer(&peer.id).is_some_and(|peer| peer.state == NodeState::Dead) {
+                    return Some("it fell silent and gossip finds it dead");
+                }
+                let limit = shared.rules().session.dial_timeout;
+                let is_cut_off = shared.links.reach(peer)?.is_cut_off(address, silent_since, limit);
+                is_cut_off.then_some("it fell silent and its port does not answer (dial_timeout)")
+            }
+        }
+    }
+
+    /// Closes a connection that failed, and sends the request elsewhere if it can go elsewhere.
+    pub fn blame(self, tried: &mut Tried) {
+        match self {
+            Self::Replica(pooled) => tried.replicas.push(pooled.replica.id),
+            Self::Gateway(hop) => tried.gateways.push(hop.name),
+        }
+    }
+
+    pub fn peer(&self) -> Option<&Arc<Peer>> {
+        match self {
+            Self::Replica(_) => None,
+            Self::Gateway(hop) => hop.peer.as_ref(),
+        }
+    }
+
+    pub fn name(&self) -> &Arc<str> {
         match self {
             Self::Replica(pooled) => &pooled.replica.name,
             Self::Gateway(hop) => &hop.name,
@@ -97,10 +145,7 @@ impl Lease {
     }
 
     pub(super) fn peer(&self) -> Option<&Arc<Peer>> {
-        match &self.holder {
-            Holder::Replica(_) => None,
-            Holder::Gateway(hop) => hop.peer.as_ref(),
-        }
+        self.holder.peer()
     }
 
     /// Takes the connection out of the shared pool. A gateway at the other end does that by itself.
@@ -111,36 +156,13 @@ impl Lease {
         }
     }
 
-    /// Why a silent upstream should not be waited for any longer, if there is a reason. Failed probes are
-    /// one only when the query `can_move`: a server that is merely overloaded must be left to finish.
     pub fn reason_to_give_up(
         &self,
         shared: &Shared,
         can_move: bool,
         silent_since: Instant,
     ) -> Option<&'static str> {
-        match &self.holder {
-            Holder::Replica(Pooled { replica, .. }) => {
-                let has_other = || {
-                    shared
-                        .groups
-                        .get(&replica.group)
-                        .is_some_and(|group| group.pool.has_healthy_replica_besides(replica))
-                };
-                (can_move && !replica.is_healthy() && has_other())
-                    .then_some("it fell silent and fails its health probes")
-            }
-            Holder::Gateway(hop) => {
-                let peer = hop.peer.as_ref()?;
-                if shared.cluster.view().peer(&peer.id).is_some_and(|peer| peer.state == NodeState::Dead) {
-                    return Some("it fell silent and gossip finds it dead");
-                }
-                let limit = shared.rules().session.dial_timeout;
-                let is_cut_off =
-                    shared.links.reach(peer)?.is_cut_off(self.connection.address, silent_since, limit);
-                is_cut_off.then_some("it fell silent and its port does not answer (dial_timeout)")
-            }
-        }
+        self.holder.reason_to_give_up(shared, self.connection.address, can_move, silent_since)
     }
 
     /// The loss of a server that `exception` stands for, if it is no verdict on the query itself.
@@ -193,13 +215,5 @@ impl Lease {
             Holder::Gateway(ref hop) => hop.upstream.give_back(self.connection),
         }
         Some(self.holder)
-    }
-
-    /// Closes a connection that failed, and sends the request elsewhere if it can go elsewhere.
-    pub(super) fn blame(self, tried: &mut Tried) {
-        match self.holder {
-            Holder::Replica(pooled) => tried.replicas.push(pooled.replica.id),
-            Holder::Gateway(hop) => tried.gateways.push(hop.name),
-        }
     }
 }

@@ -8,22 +8,49 @@ use housegate_sql::Statement;
 use super::lease::{Holder, Lease};
 use super::{Dispatcher, Errand, Tried};
 use crate::error::{GateError, code};
-use crate::groups::{Choice, Slot, Wish};
+use crate::groups::{Choice, Group, Slot, Wish};
 use crate::pipeline::SessionKind;
 use crate::pool::{Affinity, Interface, Pool, Replica, Wanted};
 use crate::settings::GroupSettings;
 use crate::upstream::Login;
 
-impl Errand<'_> {
-    fn wish<'a>(&self, choice: Choice<'a>, tried: &'a [u64]) -> Wish<'a> {
-        Wish {
-            choice,
-            interface: Interface::Native,
-            write: !self.is_repeatable(),
-            tried,
-            // Two nodes whose slots are taken by queries that read from each other would wait for ever.
-            is_urgent: self.is_urgent || self.caller.kind == SessionKind::PeerTrusted,
+impl<'e> Errand<'e> {
+    pub(super) fn wish<'a>(&self, interface: Interface, choice: Choice<'a>, tried: &'a [u64]) -> Wish<'a> {
+        // Two nodes whose slots are taken by queries that read from each other would wait for ever.
+        let is_urgent = self.is_urgent || self.caller.kind == SessionKind::PeerTrusted;
+        Wish { choice, interface, write: !self.is_repeatable(), tried, is_urgent }
+    }
+
+    pub(super) fn local_group(&self) -> Result<&'e Group, GateError> {
+        let node = &self.shared.node_id;
+        self.group.ok_or_else(|| GateError::NoNode(format!("node {node} has no ClickHouse of its own")))
+    }
+}
+
+/// A replica that lost a query gets another chance, but only when the others have had theirs.
+pub(super) struct Rounds {
+    lost_on: usize,
+    /// Why the last replica could not be used.
+    pub failure: Option<GateError>,
+}
+
+impl Rounds {
+    pub fn new(tried: &Tried) -> Self {
+        Self { lost_on: tried.replicas.len(), failure: None }
+    }
+
+    /// Call it when no replica is left. An error says that there is no further round.
+    pub fn begin_next(
+        &mut self,
+        errand: &Errand<'_>,
+        group: &Group,
+        tried: &mut Tried,
+    ) -> Result<(), GateError> {
+        if self.lost_on == 0 {
+            return Err(self.failure.take().unwrap_or_else(|| group.lacks_members(&errand.shared.node_id)));
         }
+        tried.replicas.drain(..std::mem::take(&mut self.lost_on));
+        Ok(())
     }
 }
 
@@ -33,19 +60,14 @@ impl Dispatcher {
         errand: &Errand<'_>,
         tried: &mut Tried,
     ) -> Result<Lease, GateError> {
-        let node = &errand.shared.node_id;
-        let group = (errand.group)
-            .ok_or_else(|| GateError::NoNode(format!("node {node} has no ClickHouse of its own")))?;
-        // A replica that lost a query gets another chance, but only when the others have had theirs.
-        let mut lost_on = tried.replicas.len();
-        let mut failure = None;
+        let (group, mut rounds) = (errand.local_group()?, Rounds::new(tried));
         loop {
-            let wish = errand.wish(Choice::Balanced(self.affinity(&group.pool)), &tried.replicas);
-            let Some(slot) = group.take_slot(wish).await? else {
-                if lost_on == 0 {
-                    return Err(failure.unwrap_or_else(|| group.lacks_members(node)));
-                }
-                tried.replicas.drain(..std::mem::take(&mut lost_on));
+            let choice = errand
+                .replica_key
+                .map_or_else(|| Choice::Balanced(self.affinity(&group.pool)), Choice::Keyed);
+            let Some(slot) = group.take_slot(errand.wish(Interface::Native, choice, &tried.replicas)).await?
+            else {
+                rounds.begin_next(errand, group, tried)?;
                 continue;
             };
             let (replica, settings) = (&slot.replica, &*group.settings);
@@ -59,7 +81,7 @@ impl Dispatcher {
                 outcome = Box::pin(self.lease_on(errand, settings, replica, &login)).await;
             }
             match outcome {
-                Err(error) if error.is_safe_to_retry() => failure = Some(error),
+                Err(error) if error.is_safe_to_retry() => rounds.failure = Some(error),
                 outcome => return outcome.map(|lease| Lease { slot: Some(slot), ..lease }),
             }
             tried.replicas.push(replica.id);
@@ -83,7 +105,7 @@ impl Dispatcher {
                 what,
             });
         }
-        group.take_slot(errand.wish(Choice::Only(replica), &[])).await
+        group.take_slot(errand.wish(Interface::Native, Choice::Only(replica), &[])).await
     }
 
     fn affinity(&mut self, pool: &Arc<Pool>) -> &mut Affinity {
@@ -102,7 +124,12 @@ impl Dispatcher {
         replica: &Arc<Replica>,
         login: &Login,
     ) -> Result<Lease, GateError> {
-        let mut wanted = Wanted { login, owner: self.state.owner(), fresh: errand.is_login() };
+        let mut wanted = Wanted {
+            login,
+            owner: self.state.owner(),
+            fresh: errand.is_login(),
+            is_urgent: errand.is_urgent && !errand.is_login(),
+        };
         loop {
             let (pooled, connection, is_reused) =
                 replica.lease(errand.shared, errand.rules, group, &wanted).await?;

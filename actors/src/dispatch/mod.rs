@@ -3,10 +3,12 @@
 //! Whatever fails here fails before the query was sent, so every alternative is tried, for writes too.
 
 mod gateway;
+mod http;
 mod lease;
 mod local;
 mod orphan;
 mod outbound;
+mod rebind;
 mod state;
 
 use std::sync::Arc;
@@ -16,8 +18,10 @@ use housegate_policy::Address;
 use housegate_proto::{ClientHello, Query, ServerHello};
 use housegate_sql::Statement;
 
+pub(crate) use self::http::{HeldHop, HttpErrand, HttpLease};
 use self::lease::Holder;
 pub(crate) use self::lease::Lease;
+pub(crate) use self::orphan::Watch;
 use self::state::SessionState;
 use crate::error::{GateError, code};
 use crate::groups::Group;
@@ -40,6 +44,8 @@ pub(crate) struct Errand<'a> {
     pub is_urgent: bool,
     /// The database to connect to, when the statement runs away from the session's own.
     pub anchor: Option<&'a str>,
+    /// The tag or session id by which to pick a replica.
+    pub replica_key: Option<&'a [u8]>,
     /// Absent at login, when the revision is still open and only a new connection proves the password.
     pub statement: Option<&'a Statement>,
 }
@@ -224,7 +230,7 @@ impl Dispatcher {
 
     /// Forgets a lost connection. If the session's state went with it, says which.
     pub fn lose(&mut self, lease: Lease, tried: &mut Tried) -> Option<&'static str> {
-        lease.blame(tried);
+        lease.holder.blame(tried);
         tried.losses += 1;
         self.state.unpin()
     }

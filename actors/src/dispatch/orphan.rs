@@ -7,17 +7,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use housegate_proto::{ClientHello, ClientPacket, Query, Revision, put_string};
+use housegate_proto::{ClientPacket, http, put_string};
 use housegate_sql::quote_string;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use super::Dispatcher;
 use super::lease::{Holder, Lease};
+use crate::error::code;
 use crate::net::within;
-use crate::pool::Replica;
+use crate::pool::{Interface, Replica};
 use crate::shared::Shared;
-use crate::upstream::{Connection, ConnectionError, Login};
+use crate::upstream::{ConnectionError, Inspector, Login};
 
 /// Lets a query that was only just sent appear in `system.processes`.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -30,10 +31,16 @@ const WITHOUT_ID: [u8; 2] = [ClientPacket::Query.code(), 0];
 /// Kills a query when dropped, unless it was dismissed.
 pub(crate) struct Watch(Option<Orphan>);
 
+/// The login that sent a query.
+enum Sender {
+    Native(Arc<Login>),
+    Http(http::Login),
+}
+
 struct Orphan {
     shared: Arc<Shared>,
     replica: Arc<Replica>,
-    login: Arc<Login>,
+    login: Sender,
     id: Bytes,
     /// Our port, if the client chose the id. It may have reconnected and used that id again by now.
     port: Option<u16>,
@@ -54,11 +61,23 @@ impl Dispatcher {
             (id.clone(), Some(lease.connection.local_port))
         };
         let (shared, replica) = (Arc::clone(&self.shared), Arc::clone(&pooled.replica));
-        Watch(Some(Orphan { shared, replica, login: Arc::clone(login), id, port }))
+        Watch(Some(Orphan { shared, replica, login: Sender::Native(Arc::clone(login)), id, port }))
     }
 }
 
 impl Watch {
+    /// Watches the query `id`, which goes to the HTTP interface of `replica` from our `port`.
+    pub fn over_http(
+        shared: &Arc<Shared>,
+        replica: &Arc<Replica>,
+        login: http::Login,
+        id: &Bytes,
+        port: u16,
+    ) -> Self {
+        let (shared, replica) = (Arc::clone(shared), Arc::clone(replica));
+        Self(Some(Orphan { shared, replica, login: Sender::Http(login), id: id.clone(), port: Some(port) }))
+    }
+
     pub fn dismiss(mut self) {
         self.0 = None;
     }
@@ -83,30 +102,41 @@ impl Drop for Watch {
 impl Orphan {
     async fn kill(&self, abandoned: Instant) -> Result<(), ConnectionError> {
         let _turn = self.replica.killing.acquire().await;
-        let own =
-            ClientHello { database: String::new(), revision: Revision::LATEST, ..self.login.hello.clone() };
-        let outcome = self.kill_as(&own, abandoned).await;
+        let (own, interface) = match &self.login {
+            Sender::Native(login) => {
+                (http::Login::of(&login.hello.user, &login.hello.password), Interface::Native)
+            }
+            Sender::Http(login) => (login.clone(), Interface::Http),
+        };
+        let owner = match own.user.as_str() {
+            _ if own.bearer.is_some() => "currentUser()".to_owned(),
+            "" => quote_string("default"),
+            user => quote_string(user),
+        };
+        let rules = self.shared.rules();
+        let kill_as = async |login: &http::Login| {
+            let mut inspector = Inspector::open_as(&self.replica, &rules, PATIENCE, login, interface).await?;
+            // A proxy on the way changes the port. Then only its age tells the query from a successor.
+            let is_ours = self.port.map_or_else(String::new, |port| {
+                format!(
+                    "AND (port = {port} OR elapsed > {})",
+                    (abandoned.elapsed() + CLOCK_MARGIN).as_secs_f64()
+                )
+            });
+            let id = hex::encode(&self.id);
+            let sql = format!("KILL QUERY WHERE query_id = unhex('{id}') AND user = {owner} {is_ours} ASYNC");
+            match inspector.run(&sql).await {
+                Err(error) if error.code() != Some(code::NOTHING_TO_KILL) => Err(error),
+                _ => Ok(()),
+            }
+        };
+        let outcome = kill_as(&own).await;
         // Anyone may kill their own queries, but not everyone may read `system.processes` to find them.
-        match (&outcome, self.replica.service_login(&self.shared.rules())) {
+        match (&outcome, self.replica.service_login(&rules)) {
             (Err(ConnectionError::Exception(_)), Some(service)) => {
-                let (user, password) = (service.username.clone(), service.password.expose().into());
-                self.kill_as(&ClientHello { user, password, ..own }, abandoned).await
+                kill_as(&http::Login::of(&service.username, service.password.expose().as_bytes())).await
             }
             _ => outcome,
         }
-    }
-
-    async fn kill_as(&self, hello: &ClientHello, abandoned: Instant) -> Result<(), ConnectionError> {
-        let rules = self.shared.rules();
-        let mut connection =
-            Connection::open(&self.replica.endpoint, rules.tls.upstream.as_ref(), PATIENCE, hello).await?;
-        let user = Some(self.login.hello.user.as_str()).filter(|user| !user.is_empty()).unwrap_or("default");
-        let (user, id) = (quote_string(user), hex::encode(&self.id));
-        // A proxy on the way changes the port. Then only its age tells the query from a successor.
-        let is_ours = self.port.map_or_else(String::new, |port| {
-            format!("AND (port = {port} OR elapsed > {})", (abandoned.elapsed() + CLOCK_MARGIN).as_secs_f64())
-        });
-        let sql = format!("KILL QUERY WHERE query_id = unhex('{id}') AND user = {user} {is_ours} ASYNC");
-        connection.execute(Query::new(sql)).await
     }
 }

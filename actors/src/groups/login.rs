@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use housegate_policy::Credentials;
+use housegate_proto::http::Login;
 
 use super::Group;
 use crate::pipeline::{Caller, SessionKind};
@@ -26,6 +27,12 @@ impl Access {
             Some(login) => (&login.username, login.password.expose().as_bytes()),
             None => (&caller.user, &caller.password),
         }
+    }
+
+    /// The login to send over HTTP, which may also be a token.
+    pub fn http_login(&self, caller: &Caller) -> Login {
+        let (user, password) = self.login(caller);
+        if self.stand_in.is_some() { Login::of(user, password) } else { caller.http_login() }
     }
 
     /// The database of a caller that names none.

@@ -20,7 +20,8 @@ use tokio::sync::watch;
 use self::queue::Queue;
 pub(crate) use self::slot::{Choice, Slot, Wish};
 use crate::error::GateError;
-use crate::pool::{Pool, Replica, ShardPool};
+use crate::pipeline::Caller;
+use crate::pool::{Interface, Pool, Replica, ShardPool};
 use crate::settings::GroupSettings;
 use crate::shared::Shared;
 
@@ -102,9 +103,26 @@ impl Groups {
         Arc::clone(&self.table.load().changes)
     }
 
+    /// The first enabled group that has an HTTP interface, or else [`Groups::first`].
+    pub fn first_with_http(&self) -> Option<Arc<Group>> {
+        let is_fit = |group: &&Arc<Group>| {
+            !group.settings.is_disabled && group.pool.unfit_for(Interface::Http, &[]).is_some()
+        };
+        self.table.load().configured.iter().find(is_fit).cloned().or_else(|| self.first())
+    }
+
     /// Those of the config in its order, and then the added ones.
     pub fn all(&self) -> Vec<Arc<Group>> {
         self.table.load().all().cloned().collect()
+    }
+
+    pub fn is_configured(&self, name: &str) -> bool {
+        self.table.load().configured.iter().any(|group| group.name() == name)
+    }
+
+    /// Whether `caller` has named a group that was added, whose servers are no part of the cluster.
+    pub fn is_outside(&self, caller: &Caller) -> bool {
+        caller.group.as_ref().is_some_and(|name| self.table.load().added.contains_key(name))
     }
 
     /// Each server of the config once, with the first group that lists it.

@@ -15,6 +15,8 @@ use crate::pool::{Affinity, Interface, Replica};
 pub(crate) enum Choice<'a> {
     /// The session's home, or while that is full, any other that is as fit.
     Balanced(&'a mut Affinity),
+    /// The one that this key hashes to, or while that is unfit, its runner-up.
+    Keyed(&'a [u8]),
     /// The one that holds the session's state, whatever its health and even in a pause.
     Only(&'a Arc<Replica>),
 }
@@ -80,10 +82,9 @@ impl Group {
     }
 
     fn best(&self, wish: &mut Wish<'_>) -> Result<Option<Arc<Replica>>, GateError> {
-        let affinity = match &mut wish.choice {
-            Choice::Only(replica) => return Ok(Some(Arc::clone(replica))),
-            Choice::Balanced(affinity) => affinity,
-        };
+        if let Choice::Only(replica) = wish.choice {
+            return Ok(Some(Arc::clone(replica)));
+        }
         let Some(unfit) = self.pool.unfit_for(wish.interface, wish.tried) else {
             return Err(GateError::Unsupported(format!(
                 "no member of cluster group {:?} has {}",
@@ -94,7 +95,13 @@ impl Group {
                 }
             )));
         };
-        Ok(self.pool.choose(self.settings.routing.strategy, affinity, wish.write, &unfit))
+        Ok(match &mut wish.choice {
+            Choice::Balanced(affinity) => {
+                self.pool.choose(self.settings.routing.strategy, affinity, wish.write, &unfit)
+            }
+            Choice::Keyed(key) => self.pool.choose_by_key(key, wish.write, &unfit),
+            Choice::Only(_) => None,
+        })
     }
 
     /// `best`, and the members that may serve in its place.

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, DuplexStream, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
@@ -66,23 +66,26 @@ impl AsyncWrite for Socket {
 pub(crate) enum Stream {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
+    /// To a front door in this process.
+    Memory(Box<DuplexStream>),
 }
 
 impl Stream {
-    fn socket(&mut self) -> &mut Socket {
+    fn socket(&mut self) -> io::Result<&mut Socket> {
         match self {
-            Self::Plain(socket) => socket,
-            Self::Tls(tls) => tls.get_mut().0,
+            Self::Plain(socket) => Ok(socket),
+            Self::Tls(tls) => Ok(tls.get_mut().0),
+            Self::Memory(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }
 
     pub fn local_port(&mut self) -> io::Result<u16> {
-        Ok(self.socket().tcp()?.local_addr()?.port())
+        Ok(self.socket()?.tcp()?.local_addr()?.port())
     }
 
     /// Moves the socket to this thread's reactor. Left with another, each packet would wake two threads.
     pub fn rehome(&mut self) -> io::Result<()> {
-        let socket = self.socket();
+        let socket = self.socket()?;
         let tcp = socket.0.take().ok_or(io::ErrorKind::NotConnected)?;
         socket.0 = Some(TcpStream::from_std(tcp.into_std()?)?);
         Ok(())
@@ -90,7 +93,7 @@ impl Stream {
 
     /// Makes the drop of this stream a reset, which no reader can take for an ending.
     pub fn reset_on_drop(&mut self) {
-        if let Ok(tcp) = self.socket().tcp() {
+        if let Ok(tcp) = self.socket().and_then(Socket::tcp) {
             // A socket that refuses the option is already broken.
             let _ = SockRef::from(&*tcp).set_linger(Some(Duration::ZERO));
         }
@@ -99,6 +102,13 @@ impl Stream {
     /// Whether the other side showed a certificate, which was then verified.
     pub fn is_certified(&self) -> bool {
         matches!(self, Self::Tls(tls) if tls.get_ref().1.peer_certificates().is_some())
+    }
+
+    /// The name that a TLS client asked for.
+    pub fn server_name(&self) -> Option<&str> {
+        let Self::Tls(tls) = self else { return None };
+        let TlsStream::Server(tls) = &**tls else { return None };
+        tls.get_ref().1.server_name()
     }
 
     /// Writes some of `bytes`, and never reports zero.
@@ -120,6 +130,7 @@ impl AsyncRead for Stream {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_read(cx, buf),
             Self::Tls(tls) => Pin::new(tls).poll_read(cx, buf),
+            Self::Memory(pipe) => Pin::new(pipe).poll_read(cx, buf),
         }
     }
 }
@@ -129,6 +140,7 @@ impl AsyncWrite for Stream {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_write(cx, bytes),
             Self::Tls(tls) => Pin::new(tls).poll_write(cx, bytes),
+            Self::Memory(pipe) => Pin::new(pipe).poll_write(cx, bytes),
         }
     }
 
@@ -136,6 +148,7 @@ impl AsyncWrite for Stream {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_flush(cx),
             Self::Tls(tls) => Pin::new(tls).poll_flush(cx),
+            Self::Memory(pipe) => Pin::new(pipe).poll_flush(cx),
         }
     }
 
@@ -143,6 +156,7 @@ impl AsyncWrite for Stream {
         match self.get_mut() {
             Self::Plain(socket) => Pin::new(socket).poll_shutdown(cx),
             Self::Tls(tls) => Pin::new(tls).poll_shutdown(cx),
+            Self::Memory(pipe) => Pin::new(pipe).poll_shutdown(cx),
         }
     }
 }

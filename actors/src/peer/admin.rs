@@ -110,7 +110,7 @@ impl AdminDesk {
 /// Asks a link for its channel and its token.
 #[derive(Message)]
 #[rtype(result = "Result<(PeerClient<Channel>, Secret), String>")]
-struct LendChannel(Arc<dyn housegate_policy::Signer>);
+pub(super) struct LendChannel(pub Arc<dyn housegate_policy::Signer>);
 
 impl Handler<LendChannel> for PeerLink {
     type Result = Result<(PeerClient<Channel>, Secret), String>;
@@ -160,19 +160,10 @@ async fn send(
     token: &Secret,
     request: &AdminRequest,
 ) -> Result<AdminAnswer, Status> {
-    let attempt = || -> Result<tonic::Request<Sealed>, Status> {
-        let bearer = format!("Bearer {}", token.expose()).parse();
-        let mut sealed = tonic::Request::new(trust.admin_requests.seal(request));
-        sealed
-            .metadata_mut()
-            .insert("authorization", bearer.map_err(|_| Status::internal("malformed token"))?);
-        Ok(sealed)
-    };
-    let is_transport =
-        |code| matches!(code, Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal);
+    let attempt = || with_token(trust.admin_requests.seal(request), token);
     let reply = match client.administer(attempt()?).await {
         // The connection may have died since the last call. The nonce keeps a change from being made twice.
-        Err(status) if is_transport(status.code()) => client.administer(attempt()?).await,
+        Err(status) if is_transport_error(&status) => client.administer(attempt()?).await,
         reply => reply,
     };
     let reply: AdminReply = trust.admin_replies.open(reply?.get_ref())?;
@@ -180,6 +171,18 @@ async fn send(
         Ok(status) if reply.nonce == request.nonce => Ok(AdminAnswer { status, body: reply.body }),
         _ => Err(Status::data_loss("its reply is not to this request")),
     }
+}
+
+pub(super) fn with_token(sealed: Sealed, token: &Secret) -> Result<tonic::Request<Sealed>, Status> {
+    let bearer =
+        format!("Bearer {}", token.expose()).parse().map_err(|_| Status::internal("malformed token"))?;
+    let mut call = tonic::Request::new(sealed);
+    call.metadata_mut().insert("authorization", bearer);
+    Ok(call)
+}
+
+pub(super) fn is_transport_error(status: &Status) -> bool {
+    matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal)
 }
 
 fn explain(status: Status) -> String {

@@ -194,6 +194,13 @@ impl Peer for Calls {
         Ok(Response::new(trust.admin_replies.seal(&reply)))
     }
 
+    async fn kill(&self, call: Request<Sealed>) -> Result<Response<Sealed>, Status> {
+        let trust = self.admit(&call)?;
+        let request = trust.kill_requests.open(call.get_ref())?;
+        self.is_peer.store(true, Relaxed);
+        Ok(Response::new(trust.kill_replies.seal(&super::kill::answer(&self.shared, request).await)))
+    }
+
     async fn rebind_to_peer(&self, call: Request<Sealed>) -> Result<Response<Sealed>, Status> {
         let trust = self.admit(&call)?;
         let request: RebindRequest = trust.requests.open(call.get_ref())?;

@@ -14,9 +14,10 @@ use housegate_proto::{Envelope, Secret};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tonic::Status;
 use tonic::transport::Channel;
-use tonic::{Code, Status};
 
+use super::admin::{is_transport_error, with_token};
 use super::reach::Reach;
 use super::{ClusterTrust, TICKET_SEPARATOR};
 use crate::net::Endpoint;
@@ -186,23 +187,10 @@ async fn call(
     mut request: RebindRequest,
 ) -> Result<Outcome, Status> {
     request.nonce = rand::random::<[u8; 16]>().into();
-    let bearer =
-        format!("Bearer {}", token.expose()).parse().map_err(|_| Status::internal("malformed token"))?;
-    let mut sealed = tonic::Request::new(trust.requests.seal(&request));
-    sealed.metadata_mut().insert("authorization", bearer);
-    let (metadata, extensions, message) = sealed.into_parts();
-    let attempt = || tonic::Request::from_parts(metadata.clone(), extensions.clone(), message.clone());
-
-    let reply = match client.rebind_to_peer(attempt()).await {
+    let attempt = || with_token(trust.requests.seal(&request), token);
+    let reply = match client.rebind_to_peer(attempt()?).await {
         // The connection may have died since the last call. An unused ticket does no harm.
-        Err(status)
-            if matches!(
-                status.code(),
-                Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal
-            ) =>
-        {
-            client.rebind_to_peer(attempt()).await
-        }
+        Err(status) if is_transport_error(&status) => client.rebind_to_peer(attempt()?).await,
         reply => reply,
     };
     let reply: RebindReply = trust.replies.open(reply?.get_ref())?;

@@ -17,6 +17,8 @@ pub(crate) struct ClusterTrust {
     pub replies: Channel,
     pub admin_requests: Channel,
     pub admin_replies: Channel,
+    pub kill_requests: Channel,
+    pub kill_replies: Channel,
 }
 
 impl ClusterTrust {
@@ -29,6 +31,8 @@ impl ClusterTrust {
             replies: Channel(key.sealer("peer reply")),
             admin_requests: Channel(key.sealer("admin request")),
             admin_replies: Channel(key.sealer("admin reply")),
+            kill_requests: Channel(key.sealer("kill request")),
+            kill_replies: Channel(key.sealer("kill reply")),
         }
     }
 }

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use housegate_policy::RemoteDatabase;
-use housegate_proto::Query;
 use housegate_sql::{quote_identifier, quote_string};
 
+use super::Caller;
 use crate::error::GateError;
+use crate::groups::Group;
 use crate::net::within;
-use crate::pool::Replica;
+use crate::pool::{Interface, Replica};
 use crate::rules::Rules;
 use crate::shared::Shared;
-use crate::upstream::Inspector;
+use crate::upstream::{ConnectionError, Inspector};
 
 /// A connection to one replica.
 pub(super) struct Backstage {
@@ -40,11 +41,7 @@ impl Backstage {
     }
 
     pub async fn run(&mut self, what: &'static str, sql: String) -> Result<Vec<Vec<String>>, GateError> {
-        self.inspector
-            .connection
-            .query(Query::new(sql))
-            .await
-            .map_err(|error| error.while_preparing(what, &self.name))
+        self.inspector.run(&sql).await.map_err(|error| error.while_preparing(what, &self.name))
     }
 
     /// The stored names of a logical database's tables, here or behind `remote`.
@@ -83,5 +80,29 @@ impl Backstage {
             .await?;
         }
         Ok(())
+    }
+}
+
+/// Has ClickHouse check the caller's own login. A native session has done that at its start; an HTTP request
+/// would do it only by arriving, and this one may be carried out before, or instead.
+pub(super) async fn prove_login(rules: &Rules, group: &Group, caller: &Caller) -> Result<(), GateError> {
+    let members = group.pool.members();
+    let Some(member) = members.iter().find(|member| member.replica.is_healthy()).or(members.first()) else {
+        return Ok(());
+    };
+    let (replica, limit) = (&member.replica, rules.session.dial_timeout);
+    if replica.access(rules, caller).stand_in.is_some() {
+        return Ok(());
+    }
+    let proving = async {
+        Inspector::open_as(replica, rules, limit, &caller.http_login(), Interface::Http)
+            .await?
+            .run("SELECT ''")
+            .await
+    };
+    match within(limit, "dial_timeout", proving).await {
+        Ok(_) => Ok(()),
+        Err(ConnectionError::Exception(exception)) => Err(GateError::Server(exception)),
+        Err(ConnectionError::Io(error)) => Err(GateError::unreachable(&replica.name, error)),
     }
 }

@@ -3,8 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use housegate_policy::{Address, Principal, Protocol};
 use housegate_proto::Secret;
+use housegate_proto::http::Login;
 use serde::Serialize;
 
 use super::{Leg, Memory, Tenancy};
@@ -61,6 +63,8 @@ pub(crate) struct Caller {
     pub principal: Option<Arc<Principal>>,
     /// The cluster group that the front door names. Deny rules and access rules still apply.
     pub group: Option<String>,
+    /// From the TLS name, or from an HTTP request.
+    pub replica_tag: Option<Bytes>,
     /// It showed a TLS certificate that we, or the origin, trust.
     pub is_certified: bool,
     /// The origin of a forwarded session has done this already; a query counts once.
@@ -90,6 +94,7 @@ impl Caller {
             bearer: None,
             principal: None,
             group: None,
+            replica_tag: None,
             is_certified,
             is_limited: false,
             is_billed: false,
@@ -99,6 +104,11 @@ impl Caller {
             leg_signer: None,
             memory: (protocol == Protocol::Native).then(Arc::default),
         }
+    }
+
+    /// Its own login, for an HTTP request.
+    pub fn http_login(&self) -> Login {
+        Login { bearer: self.bearer.clone(), ..Login::of(&self.user, &self.password) }
     }
 
     /// Which stage runs for which kind of session.

@@ -92,18 +92,12 @@ async fn follow(
     let headers = supposed.headers.into_iter();
     let headers: Vec<_> =
         headers.map(|(name, value)| (name.to_ascii_lowercase().into(), value.into())).collect();
+    let (id, sql, trail) = (Bytes::new(), supposed.sql.into(), Trail::default());
     let request = Request {
-        caller: &caller,
-        id: &Bytes::new(),
-        sql: &supposed.sql.into(),
         settings: &settings,
         headers: &headers,
         database: &supposed.database,
-        temporary_tables: &[],
-        last_peer: None,
-        pinned_by: None,
-        is_replay: false,
-        trail: &Trail::default(),
+        ..Request::new(&caller, &id, &sql, &trail)
     };
     let tagged = tags::read(shared, &request)?;
     found.tags = tagged.tags.clone();

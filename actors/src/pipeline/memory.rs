@@ -42,7 +42,7 @@ impl Memory {
         *self.tags.lock() = tags;
     }
 
-    pub(super) fn assigned(&self) -> MutexGuard<'_, Vec<String>> {
+    pub fn assigned(&self) -> MutexGuard<'_, Vec<String>> {
         self.assigned.lock()
     }
 

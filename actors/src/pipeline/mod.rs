@@ -2,18 +2,20 @@
 //!
 //! `authenticate → classify → place → route → authorize → admit → rewrite → commit gate → dispatch → account`
 //!
-//! [`decide`] runs all up to dispatch, which belongs to the front door since that knows its protocol. It
-//! reaches the last stage through [`Decision`]. A stage that is not configured costs one branch.
+//! After [`authenticate`], [`decide`] runs all up to dispatch, which belongs to the front door since that
+//! knows its protocol. It reaches the last stage through [`Decision`]. A stage that is not configured costs one branch.
 
 mod account;
 mod admit;
 mod audit;
+mod authenticate;
 mod backstage;
 mod caller;
 mod classify;
 mod commands;
 mod deadline;
 mod explain;
+mod kill;
 mod legs;
 mod limits;
 mod memory;
@@ -30,12 +32,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use housegate_membership::Peer;
-use housegate_policy::{Identity, Permit, QueryClaims, Seats};
+use housegate_policy::{Identity, Permit, Seats};
 use housegate_proto::Setting;
 use housegate_sql::Statement;
+use housegate_sql::rewrite::KillQuery;
 
 pub(crate) use account::{Bill, Ending};
 pub(crate) use audit::{Audit, Trail};
+pub(crate) use authenticate::authenticate;
 pub(crate) use caller::Caller;
 pub use caller::SessionKind;
 use caller::Stage;
@@ -43,12 +47,14 @@ use classify::classify;
 pub(crate) use deadline::Deadline;
 pub(crate) use explain::explain;
 pub use explain::{Candidate, Explanation, Supposition};
+pub(crate) use kill::{KILL_PATIENCE, kill_for_peer};
 pub(crate) use legs::{Leg, Legs};
 pub(crate) use memory::Memory;
 pub(crate) use place::{Destination, place};
 pub(crate) use rewritten::{Censor, Rewritten};
 pub use route::Workload;
 pub(crate) use route::{groups_for, route_login};
+pub(crate) use shared_login::owner_prefix;
 pub use sign_in::LoginRules;
 pub(crate) use sign_in::sign_in;
 pub(crate) use tags::is_tag_setting;
@@ -65,7 +71,16 @@ pub(crate) struct Request<'a> {
     pub caller: &'a Caller,
     pub id: &'a Bytes,
     pub sql: &'a Bytes,
+    /// Shorter texts whose signature is as good as that of `sql`.
+    pub signed_forms: &'a [Bytes],
+    /// Rows follow that `sql` does not hold, in a format that may have expressions.
+    pub more_data_follows: bool,
+    /// Over HTTP, every parameter of the URL that the gateway has not taken for itself.
     pub settings: &'a [Setting],
+    /// The values of placeholders, where the protocol keeps them apart from settings.
+    pub parameters: &'a [Setting],
+    /// ClickHouse would refuse a change, so the gateway must make none in its place.
+    pub is_read_only: bool,
     /// The names and values of an HTTP request's headers, less those that hold a login. Names are in lower case.
     pub headers: &'a [(Bytes, Bytes)],
     pub database: &'a str,
@@ -92,7 +107,7 @@ pub(crate) struct Decision {
     pub anchor: Option<String>,
     /// Present if the statement goes to ClickHouse changed, or not at all.
     pub rewritten: Option<Box<Rewritten>>,
-    /// It frees capacity, so it waits for none.
+    /// It is a KILL QUERY, which frees capacity, so it waits for none.
     pub is_urgent: bool,
     /// Run each attempt through [`Deadline::enforce`].
     pub deadline: Deadline,
@@ -103,25 +118,12 @@ pub(crate) struct Decision {
 
 /// Decides whether a request runs, where, and in which words.
 pub(crate) async fn decide(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     rules: &Rules,
     request: &Request<'_>,
+    identity: Identity,
 ) -> Result<Decision, GateError> {
     let caller = request.caller;
-    let mut identity = match &rules.authenticator {
-        Some(authenticator) if caller.runs(Stage::Authenticate) && !request.is_replayed_set() => {
-            let settings = request.settings.iter().map(|setting| (&setting.name[..], &setting.value[..]));
-            Box::pin(authenticator.authenticate(&QueryClaims::from_settings(settings), request.sql)).await?
-        }
-        _ => Identity::default(),
-    };
-    identity.principal.clone_from(&caller.principal);
-    if (rules.logins.is_some() || caller.principal.is_some())
-        && caller.runs(Stage::Authenticate)
-        && !request.is_replayed_set()
-    {
-        sign_in::check_standing(rules, caller, &identity)?;
-    }
     let tagged = tags::read(shared, request)?;
     let request = &tagged.stripped(request);
     let (mut decision, spans_nodes) = Decision::placed(shared, rules, request, identity)?;
@@ -138,6 +140,9 @@ pub(crate) async fn decide(
     if caller.runs(Stage::Rewrite) {
         if let Some(tenancy) = &rules.tenancy {
             Box::pin(tenancy.apply(shared, rules, request, &mut decision)).await?;
+        }
+        if decision.is_urgent && matches!(decision.destination, Destination::Local) {
+            Box::pin(kill::kill(shared, rules, request, &mut decision)).await?;
         }
         if spans_nodes && caller.tenancy(rules).is_none_or(Tenancy::keeps_names) {
             reach::reach(shared, rules, request, &mut decision)?;
@@ -165,7 +170,7 @@ impl Decision {
         let placed = place::place_statement(shared, rules, request, &statement)?;
         let decision = Self {
             identity,
-            is_urgent: statement == Statement::Write && housegate_sql::is_kill_query(request.sql),
+            is_urgent: statement == Statement::Write && KillQuery::parse(request.sql).is_some(),
             statement,
             group: None,
             destination: placed.destination,
@@ -180,7 +185,40 @@ impl Decision {
     }
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// A statement with nothing around it.
+    pub fn new(caller: &'a Caller, id: &'a Bytes, sql: &'a Bytes, trail: &'a Trail) -> Self {
+        Self {
+            caller,
+            id,
+            sql,
+            signed_forms: &[],
+            more_data_follows: false,
+            settings: &[],
+            parameters: &[],
+            is_read_only: false,
+            headers: &[],
+            database: "",
+            temporary_tables: &[],
+            last_peer: None,
+            pinned_by: None,
+            is_replay: false,
+            trail,
+        }
+    }
+
+    /// The text that the placeholder `name` stands for, unless that takes any unescaping.
+    fn parameter(&self, name: &str) -> Option<String> {
+        let native = self.parameters.iter().find(|parameter| parameter.name == name);
+        let native = native.and_then(|parameter| parameter.value.strip_prefix(b"'")?.strip_suffix(b"'"));
+        let in_url = self
+            .settings
+            .iter()
+            .find(|setting| setting.name.strip_prefix(b"param_") == Some(name.as_bytes()));
+        let text = str::from_utf8(native.or(in_url.map(|setting| &setting.value[..]))?).ok()?;
+        (!text.contains('\\')).then(|| text.to_owned())
+    }
+
     fn is_replayed_set(&self) -> bool {
         self.is_replay && matches!(housegate_sql::classify(self.sql), Statement::Set { .. })
     }

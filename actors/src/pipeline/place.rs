@@ -89,7 +89,7 @@ pub(crate) fn place(
     if let Some(target) = &caller.route {
         return Ok(Destination::Route(target.clone()));
     }
-    if !caller.runs(Stage::Place) {
+    if !caller.runs(Stage::Place) || shared.groups.is_outside(caller) {
         return Ok(Destination::Local);
     }
     let view = shared.cluster.view();
@@ -148,7 +148,7 @@ pub(super) fn place_statement(
         };
     }
     let view = shared.cluster.view();
-    if shared.sidecar.is_some() || !caller.runs(Stage::Rewrite) {
+    if shared.sidecar.is_some() || !caller.runs(Stage::Rewrite) || shared.groups.is_outside(caller) {
         return place(shared, caller, current, false, last_peer).map(at_home);
     }
     let home = match last_peer {

@@ -37,6 +37,14 @@ impl Rewritten {
         self.passes.extend(passes);
     }
 
+    /// Brings a session's list up to date, once the statement has succeeded.
+    pub fn update_temporary_tables(&self, tables: &mut Vec<String>) {
+        tables.retain(|name| {
+            !self.drops_temporary.contains(name) && self.creates_temporary.as_ref() != Some(name)
+        });
+        tables.extend(self.creates_temporary.clone());
+    }
+
     /// ClickHouse's exception in the client's terms, with the help of the rewriter that is not ours.
     pub async fn restored(&self, exception: &Exception) -> Option<Exception> {
         let (rewriter, request) = self.author.as_ref()?;
@@ -63,6 +71,10 @@ pub(crate) struct Censor {
 }
 
 impl Censor {
+    pub fn has_work(&self) -> bool {
+        self.physical_database.is_some() || self.id_prefix.is_some() || !self.secrets.is_empty()
+    }
+
     pub fn apply(&self, exception: &Exception) -> Exception {
         // The trace of a `remote()` leg's exception comes inside the message.
         let cause = exception.message.split(" Stack trace:\n").next().unwrap_or_default();

@@ -165,13 +165,40 @@ pub(crate) async fn groups_for(shared: &Shared, rules: &Rules, principal: Option
         principal.map(|principal| &*principal.user),
         rules.workload.trusts_names,
     );
-    let checks =
-        shared.groups.all().into_iter().filter(|group| !group.settings.is_disabled).map(|group| async move {
-            let (access, mut trace) = (access_to(shared, rules, group.name()), Trace::default());
-            let is_allowed = rules.workload.routing.allows(&subject, &access, &mut trace).await;
-            shared.metrics.routing.count_failures(&trace);
-            is_allowed.then(|| group.name().to_owned())
-        });
+    let enabled = shared.groups.all().into_iter().filter(|group| !group.settings.is_disabled);
+    open_to(shared, rules, &subject, enabled).await.iter().map(|group| group.name().to_owned()).collect()
+}
+
+/// The groups where queries of `caller` may be running.
+pub(super) async fn groups_of(
+    shared: &Shared,
+    rules: &Rules,
+    caller: &Caller,
+    signer: Option<Address>,
+) -> Vec<Arc<Group>> {
+    let is_outside = shared.groups.is_outside(caller);
+    let groups = shared.groups.all().into_iter().filter(|group| {
+        if is_outside {
+            caller.group.as_deref() == Some(group.name())
+        } else {
+            shared.groups.is_configured(group.name())
+        }
+    });
+    open_to(shared, rules, &rules.workload.subject(caller, signer), groups).await
+}
+
+async fn open_to(
+    shared: &Shared,
+    rules: &Rules,
+    subject: &Subject<'_>,
+    groups: impl Iterator<Item = Arc<Group>>,
+) -> Vec<Arc<Group>> {
+    let checks = groups.map(|group| async move {
+        let (access, mut trace) = (access_to(shared, rules, group.name()), Trace::default());
+        let is_allowed = rules.workload.routing.allows(subject, &access, &mut trace).await;
+        shared.metrics.routing.count_failures(&trace);
+        is_allowed.then_some(group)
+    });
     futures_util::future::join_all(checks).await.into_iter().flatten().collect()
 }
 

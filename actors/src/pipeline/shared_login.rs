@@ -1,6 +1,7 @@
 //! What ClickHouse keeps apart by login, and the gateway must keep apart when all clients share one.
 
-use housegate_policy::Refusal;
+use housegate_policy::{Identity, Refusal};
+use housegate_sql::rewrite::{KillQuery, finding_prefixed_ids};
 use housegate_sql::{Lexer, Statement};
 
 use super::{Decision, Request};
@@ -8,6 +9,21 @@ use crate::error::GateError;
 use crate::rules::Rules;
 
 const REPLACE_RUNNING_QUERY: &str = "replace_running_query";
+
+/// What goes before the query ids and session ids of `identity`. No prefix begins with another. Where
+/// clients cannot be told apart there is none.
+pub(crate) fn owner_prefix(rules: &Rules, identity: &Identity) -> Option<String> {
+    let principal = identity.principal.as_ref().filter(|principal| principal.is_verified());
+    match (identity.signer, principal) {
+        (Some(signer), _) => Some(format!("{signer}:")),
+        (None, Some(principal)) => Some(format!(
+            "{}:{}:",
+            principal.provider.name(),
+            principal.user.replace('%', "%25").replace(':', "%3A")
+        )),
+        (None, None) => rules.authenticates_clients().then(|| "anonymous:".to_owned()),
+    }
+}
 
 pub(super) fn keep_apart(
     rules: &Rules,
@@ -28,10 +44,22 @@ pub(super) fn keep_apart(
         let reason = format!("cluster group {:?} has a fixed role (connection.role)", group.name());
         return Err(Refusal::new(reason).into());
     }
-    if let Some(signer) = decision.identity.signer.filter(|_| !request.id.is_empty()) {
+    if !decision.is_urgent && !decision.statement.is_read() && KillQuery::is_in(request.sql) {
+        return Err(GateError::Unsupported(
+            "KILL QUERY must be the whole statement, with a WHERE clause".to_owned(),
+        ));
+    }
+    let Some(prefix) = owner_prefix(rules, &decision.identity) else { return Ok(()) };
+    if decision.statement.is_read() && !decision.is_urgent && !rules.has_tenants() {
+        let changed = decision.rewritten.as_ref().and_then(|rewritten| rewritten.sql.as_ref());
+        if let Some(sql) = finding_prefixed_ids(changed.unwrap_or(request.sql), &prefix) {
+            decision.rewritten.get_or_insert_default().sql = Some(sql.into());
+        }
+    }
+    if !request.id.is_empty() {
         let rewritten = decision.rewritten.get_or_insert_default();
-        let prefix = rewritten.censor.id_prefix.insert(format!("{signer}:"));
         rewritten.id = Some([prefix.as_bytes(), request.id].concat().into());
+        rewritten.censor.id_prefix = Some(prefix);
     }
     Ok(())
 }

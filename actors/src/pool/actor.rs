@@ -134,7 +134,14 @@ async fn keep_probing(
 
 async fn keep_resolving(replica: Arc<Replica>, group: Arc<GroupSettings>, mut term: watch::Receiver<()>) {
     while pause(group.pool.resolve_interval, &mut term).await {
-        match replica.endpoint.resolve().await {
+        let resolving = async {
+            let mut addresses = replica.endpoint.resolve().await?.to_vec();
+            if let Some(http) = &replica.http {
+                addresses.extend_from_slice(&http.endpoint.resolve().await?);
+            }
+            std::io::Result::Ok(addresses)
+        };
+        match resolving.await {
             Ok(addresses) => replica.ledger.close_idle(|idle| !addresses.contains(&idle.address)),
             Err(error) => {
                 tracing::warn!(replica = &*replica.name, %error, "cannot resolve the replica's name")

@@ -143,7 +143,7 @@ impl Pool {
 }
 
 /// The enabled members that share the best rank: healthy before unhealthy, then writable, then not a backup.
-fn fittest<'a>(members: impl Iterator<Item = &'a Member>, write: bool) -> Vec<&'a Member> {
+pub(super) fn fittest<'a>(members: impl Iterator<Item = &'a Member>, write: bool) -> Vec<&'a Member> {
     let rank = |member: &Member| {
         (!member.replica.is_healthy(), write && !member.replica.is_writable(), member.is_backup)
     };

@@ -1,6 +1,7 @@
 //! Leasing a connection to a replica: reuse one that fits, or open and prepare a new one.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,13 +24,15 @@ pub(crate) struct Wanted<'a> {
     pub owner: Option<Owner>,
     /// Only a new connection will do: it is what proves a password at login.
     pub fresh: bool,
+    /// It may have one of the few connections past `max_open`.
+    pub is_urgent: bool,
 }
 
 /// A pool's connection while a session has it. Dropping this closes the connection and frees its seat.
 pub(crate) struct Pooled {
     pub replica: Arc<Replica>,
-    entry: Entry,
-    seat: Seat,
+    pub(super) entry: Entry,
+    pub(super) seat: Seat,
 }
 
 impl Pooled {
@@ -44,7 +47,9 @@ impl Pooled {
 
     /// Returns the connection, which from now on carries the settings of `owner`.
     pub fn release(mut self, connection: Box<Connection>, owner: Option<Owner>) {
-        self.entry.key.owner = owner;
+        if let Key::Native { owner: former, .. } = &mut self.entry.key {
+            *former = owner;
+        }
         self.entry.last_used = connection.last_heard;
         self.entry.upstream.give_back(connection);
         self.seat.check_in(self.entry);
@@ -61,17 +66,13 @@ impl Replica {
         group: &GroupSettings,
         wanted: &Wanted<'_>,
     ) -> Result<(Pooled, Box<Connection>, bool), GateError> {
-        let key = Key {
+        let key = Key::Native {
             login: wanted.login.fingerprint,
             revision: wanted.login.hello.revision,
             owner: wanted.owner,
         };
         let key = (!wanted.fresh).then_some(key);
-        let Grant { seat, entry } = match self.ledger.checkout(key)? {
-            Checkout::Granted(grant) => grant,
-            Checkout::Queued(place) => Box::pin(self.wait(shared, group, place)).await?,
-        };
-        self.leases.inc();
+        let Grant { seat, entry } = self.take_seat(shared, group, key, wanted.is_urgent).await?;
         match entry {
             Some(mut entry) if Some(entry.key) == key => {
                 if let Some(connection) = entry.upstream.borrow(&shared.supervisor).await {
@@ -83,6 +84,32 @@ impl Replica {
         }
         let (entry, connection) = Box::pin(self.open(shared, rules, group, wanted)).await?;
         Ok((Pooled { replica: Arc::clone(self), entry, seat }, connection, false))
+    }
+
+    pub(super) async fn take_seat(
+        &self,
+        shared: &Shared,
+        group: &GroupSettings,
+        key: Option<Key>,
+        is_urgent: bool,
+    ) -> Result<Grant, GateError> {
+        let grant = match self.ledger.checkout(key, is_urgent)? {
+            Checkout::Granted(grant) => grant,
+            Checkout::Queued(place) => Box::pin(self.wait(shared, group, place)).await?,
+        };
+        self.leases.inc();
+        Ok(grant)
+    }
+
+    pub(super) fn note_failed_dial(
+        &self,
+        shared: &Shared,
+        group: &GroupSettings,
+        error: io::Error,
+    ) -> GateError {
+        shared.metrics.count_dial_error(&error);
+        self.record_failure(&group.health_check, &error);
+        GateError::unreachable(&self.name, error)
     }
 
     async fn wait(
@@ -118,11 +145,7 @@ impl Replica {
         let mut connection = match within(limit, "dial_timeout", opening).await {
             Ok(connection) => connection,
             Err(ConnectionError::Exception(exception)) => return Err(GateError::Server(exception)),
-            Err(ConnectionError::Io(error)) => {
-                shared.metrics.count_dial_error(&error);
-                self.record_failure(&group.health_check, &error);
-                return Err(GateError::unreachable(&self.name, error));
-            }
+            Err(ConnectionError::Io(error)) => return Err(self.note_failed_dial(shared, group, error)),
         };
         self.set_revision(connection.server.revision);
         let defaults = self.ledger.defaults();
@@ -136,11 +159,16 @@ impl Replica {
         self.apply_defaults(&mut connection, &defaults, limit).await?;
         let now = Instant::now();
         let entry = Entry {
-            key: Key { login: wanted.login.fingerprint, revision: connection.revision, owner: wanted.owner },
+            key: Key::Native {
+                login: wanted.login.fingerprint,
+                revision: connection.revision,
+                owner: wanted.owner,
+            },
             upstream: UpstreamHandle::start(&shared.supervisor),
             address: connection.address,
             opened: now,
             last_used: now,
+            expires: None,
             defaults,
         };
         Ok((entry, connection))

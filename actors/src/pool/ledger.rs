@@ -1,6 +1,6 @@
 //! The account of one replica's connections: which are idle, how many are out, and who waits.
 //!
-//! Idle and leased connections together never exceed `max_open`. A [`Seat`] is the right to have one
+//! Idle and leased connections together never exceed `max_open`, but for a small reserve. A [`Seat`] is the right to have one
 //! open, and returns itself when dropped. Nothing that locks the ledger is dropped under its lock.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -22,6 +22,8 @@ const SURPLUS_GRACE: Duration = Duration::from_secs(1);
 /// A waiter that can use a returned connection as it is may pass one that has waited less than this.
 const OVERTAKING_WINDOW: Duration = Duration::from_millis(100);
 const OVERTAKING_DEPTH: usize = 64;
+/// Seats past `max_open`, for what must not wait for a full pool: KILL QUERY and `/ping`.
+const RESERVE: usize = 4;
 
 /// The session whose SET statements a connection has run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,10 +35,9 @@ pub(crate) struct Owner {
 
 /// All that must be equal for a session to use a connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Key {
-    pub login: [u8; 32],
-    pub revision: Revision,
-    pub owner: Option<Owner>,
+pub(super) enum Key {
+    Native { login: [u8; 32], revision: Revision, owner: Option<Owner> },
+    Http,
 }
 
 /// A connection as the pool knows it.
@@ -46,6 +47,8 @@ pub(super) struct Entry {
     pub address: SocketAddr,
     pub opened: Instant,
     pub last_used: Instant,
+    /// When the server may close it for being idle, less a margin.
+    pub expires: Option<Instant>,
     /// The `shard.settings` that it was opened with.
     pub defaults: Arc<BTreeMap<String, String>>,
 }
@@ -94,6 +97,7 @@ impl Accounts {
     fn is_worth_keeping(&self, entry: &Entry, now: Instant) -> bool {
         let is_over = |limit: Duration, since| !limit.is_zero() && now.duration_since(since) >= limit;
         !self.retired
+            && entry.expires.is_none_or(|expires| now < expires)
             && Arc::ptr_eq(&entry.defaults, &self.defaults)
             && !is_over(self.limits.max_lifetime, entry.opened)
             && !is_over(self.limits.max_idle_time, entry.last_used)
@@ -148,10 +152,10 @@ impl Ledger {
     }
 
     /// Takes a seat, or a place in the queue. Without a `key` the taker wants a new connection.
-    pub fn checkout(self: &Arc<Self>, key: Option<Key>) -> Result<Checkout, GateError> {
+    pub fn checkout(self: &Arc<Self>, key: Option<Key>, is_urgent: bool) -> Result<Checkout, GateError> {
         let mut accounts = self.0.lock();
         let max_open = accounts.limits.max_open;
-        if accounts.leased < max_open {
+        if accounts.leased < max_open.saturating_add(if is_urgent { RESERVE } else { 0 }) {
             let is_full = accounts.leased + accounts.idle.len() >= max_open;
             let index = key.and_then(|key| accounts.find(&key)).or(is_full.then_some(0));
             let entry = index.and_then(|index| accounts.idle.remove(index));

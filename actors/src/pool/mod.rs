@@ -6,11 +6,13 @@
 
 mod actor;
 mod choice;
+mod http;
 mod lease;
 mod ledger;
 mod pause;
 mod probe;
 mod replica;
+mod sticky;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -26,7 +28,9 @@ pub(crate) use ledger::Owner;
 pub use pause::PoolRefusal;
 pub(crate) use replica::Replica;
 pub use replica::ReplicaStatus;
+pub(crate) use sticky::{bid, tag_in_host};
 
+use self::ledger::Key;
 use crate::metrics::PoolMetrics;
 use crate::settings::{GroupSettings, ReplicaSettings};
 
@@ -36,15 +40,12 @@ pub(crate) struct Member {
     pub replica: Arc<Replica>,
     weight: usize,
     is_backup: bool,
-    has_native: bool,
-    has_http: bool,
 }
 
 /// The two ways into a ClickHouse server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Interface {
     Native,
-    #[allow(dead_code)]
     Http,
 }
 
@@ -81,13 +82,7 @@ impl Pool {
                 Arc::new(Replica::new(id, group, listed, &self.metrics))
             });
             replica.configure(group, listed);
-            Member {
-                replica,
-                weight: listed.weight.max(1) as usize,
-                is_backup: listed.is_backup,
-                has_native: listed.port != 0,
-                has_http: listed.http_port.is_some() || listed.http_url.is_some(),
-            }
+            Member { replica, weight: listed.weight.max(1) as usize, is_backup: listed.is_backup }
         };
         let members: Vec<_> = group
             .into_iter()
@@ -114,8 +109,8 @@ impl Pool {
     pub fn unfit_for<'a>(&self, interface: Interface, tried: &'a [u64]) -> Option<Cow<'a, [u64]>> {
         let (members, mut unfit) = (self.members.load(), Cow::Borrowed(tried));
         let lacks_it = |member: &&Member| match interface {
-            Interface::Native => !member.has_native,
-            Interface::Http => !member.has_http,
+            Interface::Native => !member.replica.has_native,
+            Interface::Http => member.replica.http.is_none(),
         };
         for member in members.iter().filter(lacks_it) {
             unfit.to_mut().push(member.replica.id);
@@ -139,10 +134,9 @@ impl Pool {
     /// Closes the idle connections that only this session could use.
     pub fn close_owned_by(&self, session: u64) {
         for member in self.members.load().iter() {
-            member
-                .replica
-                .ledger
-                .close_idle(|idle| idle.key.owner.is_some_and(|owner| owner.session == session));
+            member.replica.ledger.close_idle(
+                |idle| matches!(idle.key, Key::Native { owner: Some(owner), .. } if owner.session == session),
+            );
         }
     }
 

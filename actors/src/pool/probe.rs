@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::Replica;
 use crate::error::code;
-use crate::net::{Stream, within};
+use crate::net::within;
 use crate::rules::Rules;
 use crate::settings::GroupSettings;
 use crate::upstream::{ConnectionError, Inspector};
@@ -41,9 +41,10 @@ impl Prober {
         group: &GroupSettings,
     ) -> Result<(), ConnectionError> {
         let budget = group.health_check.timeout;
-        if is_paused(self.login_refused) {
+        if replica.has_native && is_paused(self.login_refused) {
             let (mut stream, _) = replica.endpoint.connect(rules.tls.upstream.as_ref(), budget).await?;
-            hang_up(&mut stream).await;
+            // To a TLS server, a close without its closing alert is an error to be logged.
+            let _ = stream.shutdown().await;
             return Ok(());
         }
         let mut inspector = match Inspector::open(replica, rules, budget).await {
@@ -57,13 +58,15 @@ impl Prober {
             }
             opened => opened?,
         };
-        replica.set_revision(inspector.connection.server.revision);
-        inspector.connection.ping().await?;
+        if let Some(revision) = inspector.revision() {
+            replica.set_revision(revision);
+        }
+        inspector.ping().await?;
         // A lone replica gets the writes whatever its state.
         if group.shard.replicas.len() > 1 && !is_paused(self.status_refused) {
             self.ask_status(&mut inspector, replica, group).await?;
         }
-        hang_up(&mut inspector.connection.stream).await;
+        inspector.hang_up().await;
         Ok(())
     }
 
@@ -98,10 +101,4 @@ impl Prober {
 
 fn is_paused(refused: Option<Instant>) -> bool {
     refused.is_some_and(|at| at.elapsed() < REFUSAL_PAUSE)
-}
-
-/// To a TLS server, a close without its closing alert is an error to be logged.
-async fn hang_up(stream: &mut Stream) {
-    // The verdict on the replica is in by now.
-    let _ = stream.shutdown().await;
 }

@@ -11,6 +11,7 @@ use prometheus::IntCounter;
 use serde::Serialize;
 use tokio::sync::Semaphore;
 
+use super::http::HttpInterface;
 use super::ledger::Ledger;
 use crate::metrics::PoolMetrics;
 use crate::net::Endpoint;
@@ -54,9 +55,14 @@ pub(crate) struct Replica {
     member: ArcSwap<MemberSettings>,
     /// Queries that hold a slot on it.
     pub running: AtomicUsize,
+    /// The native port, or without one, the HTTP interface.
     pub endpoint: Endpoint,
+    pub has_native: bool,
+    pub http: Option<HttpInterface>,
     /// Bounds the connections that kill abandoned queries, which must not wait for the pool.
     pub killing: Semaphore,
+    /// The same for the KILL QUERY statements of clients, which may take long.
+    pub killing_for_clients: Semaphore,
     pub(super) ledger: Arc<Ledger>,
     health: Mutex<Health>,
     writable: AtomicBool,
@@ -84,7 +90,10 @@ impl Replica {
             member: ArcSwap::default(),
             running: AtomicUsize::new(0),
             endpoint: Endpoint::new(listed.address()),
+            has_native: listed.port != 0,
+            http: HttpInterface::of(listed),
             killing: Semaphore::new(MAX_KILLS_AT_ONCE),
+            killing_for_clients: Semaphore::new(2 * MAX_KILLS_AT_ONCE),
             ledger: Arc::default(),
             health: Mutex::default(),
             writable: AtomicBool::new(true),
@@ -98,7 +107,11 @@ impl Replica {
     }
 
     pub(super) fn is(&self, group: &GroupSettings, listed: &ReplicaSettings) -> bool {
-        self.group == group.shard.name && self.endpoint.address == listed.address()
+        let has_same_http = match (&self.http, HttpInterface::of(listed)) {
+            (Some(ours), Some(listed)) => ours.is(&listed),
+            (ours, listed) => ours.is_none() && listed.is_none(),
+        };
+        self.group == group.shard.name && self.endpoint.address == listed.address() && has_same_http
     }
 
     pub(super) fn configure(&self, group: &GroupSettings, listed: &ReplicaSettings) {

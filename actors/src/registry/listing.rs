@@ -123,7 +123,7 @@ impl SessionTable {
         SessionInfo {
             id: entry.id,
             node: node.to_owned(),
-            protocol: "native",
+            protocol: status.protocol.name(),
             kind: status.kind,
             client: status.client,
             user: clipped(status.user.as_bytes(), SHOWN_NAME_BYTES),

@@ -145,7 +145,7 @@ impl Client {
         Ok(())
     }
 
-    pub(super) fn count_sent(&self, bytes: usize) {
+    pub fn count_sent(&self, bytes: usize) {
         self.entry.bytes_to_client.fetch_add(bytes as u64, Relaxed);
         self.shared.metrics.bytes_to_client.inc_by(bytes as u64);
     }
@@ -250,6 +250,16 @@ impl Client {
         }
     }
 
+    /// Resolves if the client leaves while its request waits. Nothing that it sends is used up.
+    pub async fn departure(&mut self) -> GateError {
+        while !self.input.is_full() {
+            if let Err(error) = self.fill().await {
+                return error;
+            }
+        }
+        std::future::pending().await
+    }
+
     /// Walks new bytes up to the next request. Bytes that cannot be walked are an error unless they `may_pass_raw`.
     pub(super) fn walk(&mut self, rules: &Rules, may_pass_raw: bool) -> Result<(), GateError> {
         while self.walked < self.input.len() && self.waiting_request().is_none() {
@@ -342,6 +352,6 @@ impl Client {
     }
 }
 
-pub(super) fn stalled(what: &'static str, limit: Duration) -> GateError {
+pub(crate) fn stalled(what: &'static str, limit: Duration) -> GateError {
     GateError::ClientTimeout { what, key: "stalled_client_timeout", limit }
 }

@@ -8,7 +8,7 @@ mod client;
 mod exchange;
 
 pub(crate) use answer::Delivery;
-pub(crate) use client::{Client, Incoming, Preamble};
+pub(crate) use client::{Client, Incoming, Preamble, stalled};
 pub(crate) use exchange::{Break, CANCEL_GRACE, Exchange, Finished, Terms};
 
 /// What may be done with an upstream connection after a query, from most to least.

@@ -186,6 +186,7 @@ impl Conversation {
             group: group.as_deref(),
             is_urgent: true,
             anchor: None,
+            replica_key: caller.replica_tag.as_deref(),
             statement: Some(&Statement::Read),
         };
         let (revision, mut packet) = (client.revision(), Vec::new());

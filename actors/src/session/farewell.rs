@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use housegate_policy::Protocol;
 use housegate_sql::Statement;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use crate::error::{Fault, GateError};
+use crate::http::last_words;
 use crate::registry::{Registration, SessionEntry, SessionState};
 use crate::relay::Client;
 
@@ -41,9 +43,13 @@ impl Farewell {
                         tracing::warn!(client = %address, cause, "closing a session")
                     }
                 }
-                let mut packet = Vec::new();
-                error.to_exception().encode(&mut packet);
-                packet
+                if registration.entry.status.lock().protocol == Protocol::Native {
+                    let mut packet = Vec::new();
+                    error.to_exception().encode(&mut packet);
+                    packet
+                } else {
+                    last_words(&error)
+                }
             }
         };
         // Inside a packet there is no way to say anything, and an orderly close would suggest an ending.

@@ -3,6 +3,9 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use housegate_policy::Protocol;
+use housegate_proto::http::HttpError;
 use housegate_proto::{
     ClientHello, ClientPacket, DecodeError, Decoded, MAX_PROXY_HEADER_BYTES, ProxyPreamble,
 };
@@ -11,11 +14,14 @@ use tokio::net::TcpStream;
 
 use super::conversation::Conversation;
 use super::farewell::Farewell;
-use super::login;
+use super::{Arrival, login};
 use crate::error::GateError;
+use crate::http::{Entrance, PEER_METHOD};
 use crate::listener::Port;
 use crate::net::{Socket, Stream, TlsAcceptor};
 use crate::peer::ServeCalls;
+use crate::pipeline::Caller;
+use crate::pool::tag_in_host;
 use crate::registry::SessionEntry;
 use crate::relay::Client;
 use crate::rules::Rules;
@@ -27,19 +33,50 @@ const TLS_HANDSHAKE: u8 = 0x16;
 const TLS_ALERT: [u8; 7] = [0x15, 0x03, 0x03, 0x00, 0x02, 0x02, 0x46];
 const HTTP2_PREFACE: &[u8] = b"PRI ";
 
+/// A connection that is ready for its first request.
+pub(super) enum Greeted {
+    Native(Box<Conversation>),
+    Http(Box<Caller>, Entrance),
+}
+
+/// What a connection begins with.
+enum Opening {
+    Hello(ClientHello),
+    Http(Entrance),
+}
+
 /// Takes a connection as far as its first request. The client is left in `slot` as soon as there is one.
 pub(super) async fn greet(
-    shared: Arc<Shared>,
-    entry: Arc<SessionEntry>,
-    port: Port,
-    tcp: std::net::TcpStream,
+    shared: &Arc<Shared>,
+    entry: &Arc<SessionEntry>,
+    arrival: Arrival,
     slot: &mut Option<Client>,
-) -> Result<Conversation, Farewell> {
+) -> Result<Greeted, Farewell> {
+    let (port, tcp) = match arrival {
+        Arrival::Socket(port, tcp) => (port, tcp),
+        Arrival::Tool(caller, pipe) => {
+            entry.status.lock().protocol = caller.protocol;
+            *slot = Some(Client::new(Stream::Memory(pipe.into()), Arc::clone(shared), Arc::clone(entry)));
+            return Ok(Greeted::Http(caller, Entrance::Settled));
+        }
+    };
     let rules = shared.rules();
     let greeting = async {
-        let hello = in_time(&rules, read_hello(&shared, &rules, &entry, port, tcp, slot)).await?;
+        let opening = in_time(&rules, read_opening(shared, &rules, entry, port, tcp, slot)).await?;
         let client = slot.as_mut().ok_or(Farewell::Silent)?;
-        Ok(login::log_in(&shared, &rules, &entry, port, client, hello).await?)
+        let (protocol, address) = {
+            let status = entry.status.lock();
+            (status.protocol, status.client)
+        };
+        let mut caller = Caller::new(protocol, address, client.stream.is_certified());
+        let name = client.stream.server_name().filter(|_| port != Port::Internal);
+        caller.replica_tag = name.and_then(|name| tag_in_host(name.as_bytes())).map(Bytes::copy_from_slice);
+        Ok(match opening {
+            Opening::Hello(hello) => Greeted::Native(
+                login::log_in(shared, &rules, entry, port, client, caller, hello).await?.into(),
+            ),
+            Opening::Http(entrance) => Greeted::Http(caller.into(), entrance),
+        })
     };
     greeting.await.inspect_err(|farewell| match farewell {
         Farewell::Error(GateError::ClientGone) | Farewell::Silent | Farewell::Foreign(_) => {}
@@ -75,24 +112,29 @@ pub(super) async fn read<T>(
     }
 }
 
-async fn read_hello(
+async fn read_opening(
     shared: &Arc<Shared>,
     rules: &Rules,
     entry: &Arc<SessionEntry>,
     port: Port,
     tcp: std::net::TcpStream,
     slot: &mut Option<Client>,
-) -> Result<ClientHello, Farewell> {
+) -> Result<Opening, Farewell> {
     let (tls, allowed, allow_list) = match port {
-        Port::Client => (&rules.tls.client_port, &rules.networks.client_port, "allowed_networks"),
+        Port::Client | Port::Http => {
+            (&rules.tls.client_port, &rules.networks.client_port, "allowed_networks")
+        }
         Port::Internal => {
             (&rules.tls.internal_port, &rules.networks.internal_port, "internal_allowed_networks")
         }
     };
+    if port == Port::Http {
+        entry.status.lock().protocol = Protocol::Http;
+    }
     let mut address = entry.status.lock().client;
     let accepting = async {
         let mut socket = Socket::new(TcpStream::from_std(tcp)?)?;
-        if port == Port::Client && Network::any_contains(&rules.networks.proxies, address.ip()) {
+        if port != Port::Internal && Network::any_contains(&rules.networks.proxies, address.ip()) {
             address = read_proxy_header(socket.tcp()?).await?.unwrap_or(address);
         }
         secure(socket, tls.as_ref()).await
@@ -107,12 +149,22 @@ async fn read_hello(
     let lacks_tls = tls.is_some() && matches!(stream, Stream::Plain(_));
     let client = slot.insert(Client::new(stream, Arc::clone(shared), Arc::clone(entry)));
 
-    if !allowed.is_empty() && !Network::any_contains(allowed, address.ip()) {
+    // Behind such a proxy, each request says whose it is.
+    let is_proxy = port == Port::Http && Network::any_contains(&rules.http.trusted_networks, address.ip());
+    if !allowed.is_empty() && !is_proxy && !Network::any_contains(allowed, address.ip()) {
         return Err(GateError::AddressDenied { address: address.ip(), key: allow_list }.into());
     }
     let limit = rules.session.max_connections;
     if shared.sessions.len() > limit {
         return Err(GateError::TooMany { what: "open connections", key: "max_connections", limit }.into());
+    }
+    if port == Port::Http {
+        let refusal = HttpError::Malformed("this port speaks TLS only; connect with https");
+        return if lacks_tls {
+            Err(GateError::from(refusal).into())
+        } else {
+            Ok(Opening::Http(Entrance::Public))
+        };
     }
     client.fill().await?;
     if client.input.bytes().first() != Some(&ClientPacket::Hello.code()) {
@@ -129,6 +181,10 @@ async fn read_hello(
             internal_port.do_send(ServeCalls(client.into_stream(), first));
             return Err(Farewell::Silent);
         }
+        if first.starts_with(PEER_METHOD.as_bytes()) && port == Port::Internal && !lacks_tls {
+            entry.status.lock().protocol = Protocol::Http;
+            return Ok(Opening::Http(Entrance::Peer));
+        }
         return Err(turn_away(&first, address));
     }
     if lacks_tls {
@@ -138,7 +194,7 @@ async fn read_hello(
         .into());
     }
     shared.metrics.client_packets.count(ClientPacket::Hello.code());
-    Ok(read(client, ClientHello::decode).await?)
+    Ok(Opening::Hello(read(client, ClientHello::decode).await?))
 }
 
 /// Reads a PROXY header, if there is one, and not a byte more: TLS may follow.
@@ -185,7 +241,7 @@ fn turn_away(first: &[u8], client: SocketAddr) -> Farewell {
     let method = first.iter().take_while(|byte| byte.is_ascii_uppercase()).count();
     if method >= 3 && matches!(first.get(method), Some(b' ') | None) {
         tracing::info!(%client, "a client sent HTTP to the native port");
-        let text = "This is House Gate's port for the ClickHouse native protocol. It does not speak HTTP.\n";
+        let text = "This is House Gate's port for the ClickHouse native protocol. It does not speak HTTP; that is http.listen.\n";
         let head = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close";
         return Farewell::Foreign(format!("{head}\r\nContent-Length: {}\r\n\r\n{text}", text.len()).into());
     }

@@ -1,9 +1,7 @@
 //! From a Hello to a session: who is calling, whether ClickHouse agrees, and at which revision.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use housegate_policy::{Authenticator, PeerVerifier, Protocol};
 use housegate_proto::rpc::peer::RebindRequest;
 use housegate_proto::{Addendum, ClientHello, Envelope, Revision, ServerPacket};
 use subtle::ConstantTimeEq;
@@ -13,12 +11,12 @@ use super::greeting::{in_time, read};
 use crate::dispatch::{Dispatcher, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
-use crate::peer::{Redeem, TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK};
+use crate::peer::{TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK, redeem, verify_peer_token};
 use crate::pipeline::{Caller, SessionKind, place, route_login, sign_in};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
 use crate::rules::Rules;
-use crate::settings::{HostPort, Network};
+use crate::settings::HostPort;
 use crate::shared::Shared;
 
 pub(super) async fn log_in(
@@ -27,9 +25,9 @@ pub(super) async fn log_in(
     entry: &Arc<SessionEntry>,
     port: Port,
     client: &mut Client,
+    mut caller: Caller,
     mut hello: ClientHello,
 ) -> Result<Conversation, GateError> {
-    let mut caller = Caller::new(Protocol::Native, entry.status.lock().client, client.stream.is_certified());
     let Admission { replays, anchor } =
         Door { shared, rules, port }.open_envelope(&mut caller, &mut hello).await?;
     if let Some(login) = hello.special_login() {
@@ -69,6 +67,7 @@ pub(super) async fn log_in(
         group: group.as_deref(),
         is_urgent: true,
         anchor: anchor.as_deref(),
+        replica_key: caller.replica_tag.as_deref(),
         statement: None,
     };
     let (mut server, upstream) = tokio::select! {
@@ -156,7 +155,7 @@ impl Door<'_> {
         let (user, password) = (hello.user.clone(), String::from_utf8_lossy(&hello.password).into_owned());
         // A sidecar judges nothing; its gateway does.
         match (Envelope::parse(&user).filter(|_| self.shared.sidecar.is_none()), self.port) {
-            (None, Port::Client) => {}
+            (None, Port::Client | Port::Http) => {}
             (Some(Envelope::Route { .. }), Port::Client)
                 if let Some(leg) = self.shared.legs.find(&password) =>
             {
@@ -173,12 +172,12 @@ impl Door<'_> {
                     (SessionKind::Routed, Some(self.check_route(target, inner, &password)?));
                 hello.user = inner.to_owned();
             }
-            (None | Some(Envelope::Route { .. }), Port::Internal) => {
+            (None | Some(Envelope::Route { .. }), _) => {
                 return Err(GateError::LoginDenied("the internal port admits only peers".to_owned()));
             }
             (Some(Envelope::Peer { forwarded, .. }), _) => match password.split_once(TICKET_SEPARATOR) {
                 Some((token, ticket)) => {
-                    let request = self.redeem(token, ticket).await?;
+                    let request = redeem(self.shared, token, ticket).await?;
                     return self.take_over(request, caller, hello);
                 }
                 _ => self.admit_without_ticket(&password, forwarded, caller, hello)?,
@@ -187,71 +186,21 @@ impl Door<'_> {
         Ok(Admission::default())
     }
 
-    async fn redeem(&self, token: &str, ticket: &str) -> Result<RebindRequest, GateError> {
-        let (Some(trust), Some(internal_port)) = (&self.shared.trust, self.shared.internal_port.get()) else {
-            return Err(GateError::LoginDenied(
-                "this node does not gossip, so it has issued no ticket".to_owned(),
-            ));
-        };
-        verify(&trust.verifier, token, self.shared.cluster.indexer_id())?;
-        let request = internal_port.send(Redeem(ticket.to_owned())).await.ok().flatten();
-        request.ok_or_else(|| {
-            GateError::NoNode(format!("node {} does not know the ticket", self.shared.node_id))
-        })
-    }
-
-    /// Continues the session of a peer's client, with no right that the client would lack here.
+    /// Continues the session of a peer's client.
     fn take_over(
         &self,
         request: RebindRequest,
         caller: &mut Caller,
         hello: &mut ClientHello,
     ) -> Result<Admission, GateError> {
-        if request.leg {
-            self.check_leg(&request)?;
-            caller.leg_signer = request.signer.parse().ok();
-        }
-        caller.kind = if request.leg { SessionKind::PeerTrusted } else { SessionKind::Forwarded };
-        caller.address = request.client_address.parse().unwrap_or(caller.address);
-        (caller.is_certified, caller.is_limited, caller.is_billed) =
-            (request.client_certified, request.limited, request.billed);
-        (hello.user, hello.password) = (request.user, request.password);
-        caller.adopt_principal(request.principal)?;
         // A leg names its tables in full, and what it came for may be a logical database.
         let anchor =
             request.current_database.as_ref().filter(|_| !request.leg).map(|_| request.database.clone());
-        hello.database = request.current_database.unwrap_or(request.database);
-        let allowed = &self.rules.networks.client_port;
-        if !allowed.is_empty() && !Network::any_contains(allowed, caller.address.ip()) {
-            return Err(GateError::AddressDenied {
-                address: caller.address.ip(),
-                key: "allowed_networks of the database's node",
-            });
-        }
-        if !caller.is_certified
-            && self.rules.tls.client_port.as_ref().is_some_and(|tls| tls.requires_certificate())
-        {
-            return Err(GateError::LoginDenied(
-                "the database's node requires a client certificate".to_owned(),
-            ));
-        }
-        tracing::debug!(origin = request.origin_node, client = %caller.address, "took over a session");
-        Ok(Admission { replays: request.replayed_statements, anchor })
-    }
-
-    /// A leg is checked no further here, so its origin must have checked all that we would.
-    fn check_leg(&self, request: &RebindRequest) -> Result<(), GateError> {
-        let needs_signature = self.rules.authenticator.as_ref().is_some_and(Authenticator::needs_signature);
-        let problem = if needs_signature && !request.authenticated {
-            "requires signed queries, and this one was not verified"
-        } else if self.rules.requires_identity() && !request.authenticated && request.principal.is_none() {
-            "requires a verified identity (auth.required), and this query has none"
-        } else if self.rules.has_tenants() && !request.gated {
-            "has tenants, and the node that runs this query has none"
-        } else {
-            return Ok(());
-        };
-        Err(GateError::LoginDenied(format!("the table's node {problem}")))
+        hello.database.clone_from(request.current_database.as_ref().unwrap_or(&request.database));
+        let replays = request.replayed_statements;
+        caller.take_over(self.shared, self.rules, request)?;
+        (hello.user, hello.password) = (caller.user.clone(), caller.password.clone());
+        Ok(Admission { replays, anchor })
     }
 
     /// Admits a peer the way the Go proxy does. No client's login comes with it, so ours must stand in.
@@ -262,7 +211,7 @@ impl Door<'_> {
         caller: &mut Caller,
         hello: &mut ClientHello,
     ) -> Result<(), GateError> {
-        verify(&self.rules.relay_verifier, token, self.shared.cluster.indexer_id())?;
+        verify_peer_token(&self.rules.relay_verifier, token, self.shared.cluster.indexer_id())?;
         if self.rules.service_login.is_none() || forwarded && !self.rules.replace_logins {
             return Err(GateError::LoginDenied(format!(
                 "a peer that does not gossip cannot pass on its client's login, and node {} replaces none: \
@@ -288,7 +237,7 @@ impl Door<'_> {
         let peer = peer.ok_or_else(|| denied("leads only to a known peer"))?;
         match Envelope::parse(inner) {
             Some(Envelope::Peer { forwarded: false, .. }) => {
-                verify(&self.rules.relay_verifier, password, peer.indexer_id)?
+                verify_peer_token(&self.rules.relay_verifier, password, peer.indexer_id)?
             }
             _ => {
                 let service = self.rules.service_login.as_ref().map(|provider| provider.credentials());
@@ -300,12 +249,5 @@ impl Door<'_> {
             }
         }
         Ok(HostPort::new(&peer.host, peer.port))
-    }
-}
-
-fn verify(verifier: &PeerVerifier, token: &str, indexer_id: u64) -> Result<(), GateError> {
-    match verifier.verify(token, &indexer_id.to_string(), SystemTime::now()) {
-        Ok(_) => Ok(()),
-        Err(refusal) => Err(GateError::LoginDenied(refusal.to_string())),
     }
 }

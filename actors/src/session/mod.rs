@@ -14,11 +14,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use actix::{Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, WrapFuture};
+use tokio::io::DuplexStream;
 use tokio::sync::Mutex;
 
 use self::farewell::Farewell;
+use self::greeting::Greeted;
 use crate::error::GateError;
+use crate::http;
 use crate::listener::Port;
+use crate::pipeline::Caller;
 use crate::registry::{Registration, SessionEntry};
 use crate::relay::Client;
 use crate::shared::Shared;
@@ -31,8 +35,15 @@ struct Remains {
     farewell: Cell<Option<Farewell>>,
 }
 
+/// How a client comes.
+pub(crate) enum Arrival {
+    Socket(Port, std::net::TcpStream),
+    /// From a front door in this process, which speaks HTTP for it.
+    Tool(Box<Caller>, DuplexStream),
+}
+
 pub(crate) struct Session {
-    arrival: Option<(Arc<Shared>, Arc<SessionEntry>, Port, std::net::TcpStream)>,
+    arrival: Option<(Arc<Shared>, Arc<SessionEntry>, Arrival)>,
     remains: Rc<Remains>,
 }
 
@@ -40,10 +51,10 @@ child!(Session, "session");
 
 impl Session {
     /// Starts a session on this arbiter.
-    pub fn start(shared: Arc<Shared>, registration: Registration, port: Port, tcp: std::net::TcpStream) {
+    pub fn start(shared: Arc<Shared>, registration: Registration, arrival: Arrival) {
         let (entry, remains) = (Arc::clone(&registration.entry), Rc::<Remains>::default());
         let session = Self {
-            arrival: Some((Arc::clone(&shared), Arc::clone(&entry), port, tcp)),
+            arrival: Some((Arc::clone(&shared), Arc::clone(&entry), arrival)),
             remains: Rc::clone(&remains),
         };
         let address = shared.supervisor.once(session, |exit| {
@@ -68,15 +79,18 @@ impl Actor for Session {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        let Some((shared, entry, port, tcp)) = self.arrival.take() else { return };
+        let Some((shared, entry, arrival)) = self.arrival.take() else { return };
         let remains = Rc::clone(&self.remains);
         let work = async move {
             let mut client = remains.client.lock().await;
             // Boxed, so that an idle session does not pay for the handshake's state.
-            let mut conversation = Box::pin(greeting::greet(shared, entry, port, tcp, &mut client)).await?;
-            match client.as_mut() {
-                Some(client) => Ok(conversation.run(client).await?),
-                None => Ok(()),
+            let greeted = Box::pin(greeting::greet(&shared, &entry, arrival, &mut client)).await?;
+            match (greeted, client.as_mut()) {
+                (Greeted::Native(mut conversation), Some(client)) => Ok(conversation.run(client).await?),
+                (Greeted::Http(caller, entrance), Some(client)) => {
+                    Ok(Box::pin(http::converse(shared, entry, *caller, entrance, client)).await?)
+                }
+                (_, None) => Ok(()),
             }
         };
         ctx.spawn(work.into_actor(self).map(|outcome: Result<(), Farewell>, this, ctx| {

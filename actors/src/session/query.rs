@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use housegate_policy::REPLICA_TAG_SETTING;
 use housegate_proto::{ClientInfo, Query, QueryKind, Revision, ServerPacket};
 use housegate_sql::Statement;
 use tokio::time::Instant;
@@ -13,7 +14,7 @@ use super::conversation::Conversation;
 use crate::dispatch::{Dispatcher, Errand, Lease, Tried};
 use crate::error::GateError;
 use crate::net::Alarm;
-use crate::pipeline::{Audit, Caller, Decision, Request, Rewritten, Trail, decide};
+use crate::pipeline::{Audit, Caller, Decision, Request, Rewritten, Trail, authenticate, decide};
 use crate::registry::{RunningQuery, SessionEntry, SessionState};
 use crate::relay::{Break, Client, Delivery, Exchange, Finished, Preamble, Reuse, Terms};
 use crate::rules::Rules;
@@ -42,17 +43,14 @@ impl Conversation {
         let temporary_tables = [&dispatcher.state.temporary_tables, external_tables].concat();
         let trail = Trail::default();
         let request = Request {
-            caller,
-            id: &query.id,
-            sql: &query.sql,
             settings: &query.settings,
-            headers: &[],
+            parameters: &query.parameters,
             database: &database,
             temporary_tables: &temporary_tables,
             pinned_by: dispatcher.state.pinned_by,
             last_peer: last_peer.as_ref(),
             is_replay: *replays > 0,
-            trail: &trail,
+            ..Request::new(caller, &query.id, &query.sql, &trail)
         };
         let audit = Audit::begin(shared, rules, entry, &request, started);
         *replays = replays.saturating_sub(1);
@@ -125,7 +123,8 @@ impl Run<'_> {
         if self.client.has_cancelled() {
             return Err(GateError::Cancelled);
         }
-        let mut decision = decide(self.shared, self.rules, request).await?;
+        let identity = authenticate(self.rules, request).await?;
+        let mut decision = decide(self.shared, self.rules, request, identity).await?;
         let outcome = match decision.rewritten.take() {
             None => self.dispatch(&mut decision, &preamble, None).await,
             Some(rewritten) => Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await,
@@ -155,14 +154,7 @@ impl Run<'_> {
                     finished.replace_exception(&restored);
                 }
             }
-            Ok(_) => {
-                let tables = &mut self.dispatcher.state.temporary_tables;
-                tables.retain(|name| {
-                    !rewritten.drops_temporary.contains(name)
-                        && rewritten.creates_temporary.as_ref() != Some(name)
-                });
-                tables.extend(rewritten.creates_temporary);
-            }
+            Ok(_) => rewritten.update_temporary_tables(&mut self.dispatcher.state.temporary_tables),
         }
         outcome
     }
@@ -184,6 +176,7 @@ impl Run<'_> {
             group: group.as_deref(),
             is_urgent: *is_urgent,
             anchor: anchor.as_deref(),
+            replica_key: replica_tag(self.query).or(caller.replica_tag.as_deref()),
             statement: Some(statement),
         };
         let (mut tried, mut delivery, mut failure) = (Tried::default(), Delivery::default(), None);
@@ -301,6 +294,13 @@ impl Run<'_> {
         opening.extend_from_slice(preamble);
         Ok(opening)
     }
+}
+
+fn replica_tag(query: &Query) -> Option<&[u8]> {
+    let value = &query.settings.iter().rfind(|setting| setting.name == REPLICA_TAG_SETTING)?.value[..];
+    // Drivers send it as a string literal, or bare.
+    let tag = value.strip_prefix(b"'").and_then(|rest| rest.strip_suffix(b"'")).unwrap_or(value);
+    (!tag.is_empty()).then_some(tag)
 }
 
 /// `query` with what the pipeline has changed.

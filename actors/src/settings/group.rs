@@ -122,8 +122,14 @@ impl ReplicaSettings {
         Self { http_url, ..replica }
     }
 
+    /// Its native port, or else its HTTP interface.
     pub fn address(&self) -> HostPort {
-        HostPort::new(&self.host, self.port)
+        self.http_address().filter(|_| self.port == 0).unwrap_or_else(|| HostPort::new(&self.host, self.port))
+    }
+
+    pub fn http_address(&self) -> Option<HostPort> {
+        let by_port = || Some(HostPort::new(&self.host, self.http_port?));
+        self.http_url.as_ref().map(|url| url.address.clone()).or_else(by_port)
     }
 }
 

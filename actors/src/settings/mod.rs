@@ -4,6 +4,7 @@ mod address;
 mod clusters;
 mod forms;
 mod group;
+mod http;
 mod session;
 mod transport;
 
@@ -15,5 +16,6 @@ pub use group::{
     ReplicaSettings, RoutingSettings, ShardSettings, Strategy,
 };
 pub use housegate_policy::Network;
+pub use http::HttpSettings;
 pub use session::{QueryLogSettings, SessionSettings};
 pub use transport::{PeerTlsSettings, ProxyProtocolSettings, ServerTlsSettings, UpstreamTlsSettings};

@@ -2,6 +2,7 @@
 //!
 //! While it has the connection it watches it, so that one which the server closed is never lent.
 
+use std::any::Any;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -10,16 +11,34 @@ use std::thread::ThreadId;
 use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::Connection;
+use super::{Connection, HttpConnection};
+use crate::net::Stream;
 use crate::supervision::{Supervisor, child};
 
 thread_local! {
     static THIS_THREAD: ThreadId = std::thread::current().id();
 }
 
+/// A connection of either protocol.
+pub(crate) trait Wire: Any + Send {
+    fn stream(&mut self) -> &mut Stream;
+}
+
+impl Wire for Connection {
+    fn stream(&mut self) -> &mut Stream {
+        &mut self.stream
+    }
+}
+
+impl Wire for HttpConnection {
+    fn stream(&mut self) -> &mut Stream {
+        &mut self.stream
+    }
+}
+
 struct Upstream {
     /// Empty while it is lent.
-    connection: Option<Box<Connection>>,
+    connection: Option<Box<dyn Wire>>,
 }
 
 child!(Upstream, "upstream");
@@ -46,16 +65,16 @@ impl ActorFuture<Upstream> for WatchIdle {
     ) -> Poll<()> {
         // actix polls this after every message, so a returned connection is watched again at once.
         let Some(connection) = &mut upstream.connection else { return Poll::Pending };
-        Pin::new(&mut connection.stream).poll_read(task, &mut ReadBuf::new(&mut [0])).map(|_| ctx.stop())
+        Pin::new(connection.stream()).poll_read(task, &mut ReadBuf::new(&mut [0])).map(|_| ctx.stop())
     }
 }
 
 #[derive(Message)]
-#[rtype(result = "Option<Box<Connection>>")]
+#[rtype(result = "Option<Box<dyn Wire>>")]
 struct Lend;
 
 impl Handler<Lend> for Upstream {
-    type Result = Option<Box<Connection>>;
+    type Result = Option<Box<dyn Wire>>;
 
     fn handle(&mut self, _: Lend, _: &mut Context<Self>) -> Self::Result {
         self.connection.take()
@@ -64,7 +83,7 @@ impl Handler<Lend> for Upstream {
 
 #[derive(Message)]
 #[rtype(result = "()")]
-struct GiveBack(Box<Connection>);
+struct GiveBack(Box<dyn Wire>);
 
 impl Handler<GiveBack> for Upstream {
     type Result = ();
@@ -108,16 +127,16 @@ impl UpstreamHandle {
     }
 
     /// Borrows the connection, unless it was closed meanwhile. One from another arbiter moves here.
-    pub async fn borrow(&mut self, supervisor: &Arc<Supervisor>) -> Option<Box<Connection>> {
+    pub async fn borrow<W: Wire>(&mut self, supervisor: &Arc<Supervisor>) -> Option<Box<W>> {
         let mut connection = self.address.send(Lend).await.ok()??;
         if !self.is_on_this_arbiter() {
-            connection.stream.rehome().ok()?;
+            connection.stream().rehome().ok()?;
             *self = Self::start(supervisor);
         }
-        Some(connection)
+        (connection as Box<dyn Any>).downcast().ok()
     }
 
-    pub fn give_back(&self, connection: Box<Connection>) {
+    pub fn give_back(&self, connection: Box<dyn Wire>) {
         self.address.do_send(GiveBack(connection));
     }
 

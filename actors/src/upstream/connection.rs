@@ -145,16 +145,7 @@ impl Connection {
     }
 
     /// Runs a statement to its end. Its rows, if any, must consist of Strings.
-    pub async fn query(&mut self, query: Query) -> Result<Vec<Vec<String>>, ConnectionError> {
-        self.run(query, true).await
-    }
-
-    /// Runs a statement to its end, and skips its rows.
-    pub async fn execute(&mut self, query: Query) -> Result<(), ConnectionError> {
-        self.run(query, false).await.map(drop)
-    }
-
-    async fn run(&mut self, mut query: Query, wants_rows: bool) -> Result<Vec<Vec<String>>, ConnectionError> {
+    pub async fn query(&mut self, mut query: Query) -> Result<Vec<Vec<String>>, ConnectionError> {
         query.compression = false;
         let mut out = Vec::new();
         query.encode(self.revision, &mut out);
@@ -181,9 +172,7 @@ impl Connection {
                         Exception::decode(input.bytes()).map_err(ConnectionError::invalid)?;
                     return Err(ConnectionError::Exception(exception.into()));
                 }
-                Some(ServerPacket::Data)
-                    if wants_rows && packet.block.is_some_and(|block| block.rows > 0) =>
-                {
+                Some(ServerPacket::Data) if packet.block.is_some_and(|block| block.rows > 0) => {
                     rows.extend(
                         decode_string_rows(input.bytes(), self.revision).map_err(ConnectionError::invalid)?.0,
                     );

@@ -2,8 +2,10 @@
 
 mod actor;
 mod connection;
+mod http;
 mod inspector;
 
 pub(crate) use actor::UpstreamHandle;
 pub(crate) use connection::{Connection, ConnectionError, Login};
+pub(crate) use http::HttpConnection;
 pub(crate) use inspector::Inspector;

@@ -142,7 +142,7 @@ impl Cluster {
     fn http(&self, node: Node, method: &str, path: &str) -> Result<String> {
         let bearer = format!("Bearer {SECRET}");
         let answer =
-            http_request(self.address(node.http_port), method, path, &[("Authorization", &bearer)], &[])
+            http_request(self.address(node.admin_port), method, path, &[("Authorization", &bearer)], &[])
                 .with_context(|| format!("{} does not answer {path}", node.name))?;
         ensure!(answer.status == 200, "{} answers {path} with {answer:?}", node.name);
         Ok(answer.body)

@@ -8,14 +8,15 @@ pub struct Node {
     pub name: &'static str,
     pub native_port: u16,
     pub http_port: u16,
+    pub admin_port: u16,
 }
 
-pub const A1: Node = Node { name: "gw-a1", native_port: 9001, http_port: 9091 };
-pub const A2: Node = Node { name: "gw-a2", native_port: 9002, http_port: 9092 };
-pub const B1: Node = Node { name: "gw-b1", native_port: 9003, http_port: 9093 };
-pub const B2: Node = Node { name: "gw-b2", native_port: 9004, http_port: 9094 };
-pub const ROUTER: Node = Node { name: "router", native_port: 9005, http_port: 9095 };
-pub const SIDECAR: Node = Node { name: "sidecar", native_port: 9006, http_port: 9096 };
+pub const A1: Node = Node { name: "gw-a1", native_port: 9001, http_port: 8001, admin_port: 9091 };
+pub const A2: Node = Node { name: "gw-a2", native_port: 9002, http_port: 8002, admin_port: 9092 };
+pub const B1: Node = Node { name: "gw-b1", native_port: 9003, http_port: 8003, admin_port: 9093 };
+pub const B2: Node = Node { name: "gw-b2", native_port: 9004, http_port: 8004, admin_port: 9094 };
+pub const ROUTER: Node = Node { name: "router", native_port: 9005, http_port: 8005, admin_port: 9095 };
+pub const SIDECAR: Node = Node { name: "sidecar", native_port: 9006, http_port: 8006, admin_port: 9096 };
 
 /// Those that gossip.
 pub const GATEWAYS: [Node; 5] = [A1, A2, B1, B2, ROUTER];
@@ -58,6 +59,6 @@ pub fn login(database: &str) -> Login {
 }
 
 pub fn published_ports() -> impl Iterator<Item = u16> {
-    let nodes = ENTRIES.into_iter().flat_map(|node| [node.native_port, node.http_port]);
+    let nodes = ENTRIES.into_iter().flat_map(|node| [node.native_port, node.http_port, node.admin_port]);
     nodes.chain(SERVERS.map(|server| server.http_port)).chain([REDIS_PORT])
 }

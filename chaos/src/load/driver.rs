@@ -40,20 +40,29 @@ impl<'a> Driver<'a> {
         if self.keeps_session() {
             return true;
         }
+        let login = login(self.home);
+        self.connection =
+            self.try_entries(|cluster, node| Client::connect(cluster.address(node.native_port), &login));
+        self.database = self.home;
+        self.connection.is_some()
+    }
+
+    /// Tries `open` on each address in turn. If none will do, that is recorded.
+    pub(super) fn try_entries<C>(
+        &mut self,
+        open: impl Fn(&Cluster, Node) -> Result<C, ClientError>,
+    ) -> Option<C> {
         let started_at = self.journal.now();
         let mut failure = None;
         for _ in 0..self.entries.len() {
-            match Client::connect(self.cluster.address(self.entries[0].native_port), &login(self.home)) {
-                Ok(client) => {
-                    (self.connection, self.database) = (Some(client), self.home);
-                    return true;
-                }
+            match open(self.cluster, self.entries[0]) {
+                Ok(connection) => return Some(connection),
                 Err(error) => failure = Some(self.operation(started_at, Work::Login, Err(error))),
             }
             self.entries.rotate_left(1);
         }
         failure.into_iter().for_each(|operation| self.journal.record(operation));
-        false
+        None
     }
 
     /// Pings, and says whether the session is still there.
@@ -89,7 +98,12 @@ impl<'a> Driver<'a> {
         self.connection.is_some()
     }
 
-    fn operation(&self, started_at: Duration, work: Work, result: Result<(), ClientError>) -> Operation {
+    pub(super) fn operation(
+        &self,
+        started_at: Duration,
+        work: Work,
+        result: Result<(), ClientError>,
+    ) -> Operation {
         let outcome = match result {
             Ok(()) => Outcome::Done,
             Err(ClientError::Exception(exception)) => {

@@ -1,6 +1,7 @@
 //! The mixed load: a thread for each client, and the journal that they all write to.
 
 mod driver;
+mod http;
 mod requests;
 mod worker;
 

@@ -20,18 +20,25 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    fn query(self) -> Query {
-        let Self { blocks, rows_per_block, millis_per_block, salt, is_compressed } = self;
-        let sql = format!(
+    /// It would run for an hour.
+    pub(super) const ENDLESS: Self =
+        Self { blocks: 3_600, rows_per_block: 1, millis_per_block: 1_000, salt: 0, is_compressed: false };
+
+    pub(super) fn sql(self) -> String {
+        let Self { blocks, rows_per_block, millis_per_block, salt, .. } = self;
+        format!(
             "{QUERY_MARK} SELECT number * {MULTIPLIER} + {salt} FROM numbers({}) \
              WHERE NOT ignore(sleep({millis_per_block} / 1000), number) \
              SETTINGS max_block_size = {rows_per_block}, max_threads = 1",
             blocks * rows_per_block
-        );
-        Query { compression: is_compressed, ..Query::new(sql) }
+        )
     }
 
-    fn checksum(self) -> Checksum {
+    fn query(self) -> Query {
+        Query { compression: self.is_compressed, ..Query::new(self.sql()) }
+    }
+
+    pub(super) fn checksum(self) -> Checksum {
         Checksum::of((0..self.blocks * self.rows_per_block).map(|number| number * MULTIPLIER + self.salt))
     }
 }
@@ -98,15 +105,8 @@ impl Driver<'_> {
 
     /// Starts a query that would run for an hour, and hangs up.
     pub fn abandon(&mut self) {
-        let endless = Stream {
-            blocks: 3_600,
-            rows_per_block: 1,
-            millis_per_block: 1_000,
-            salt: 0,
-            is_compressed: false,
-        };
         self.perform(Work::Abandon, |client, _| {
-            client.send_query(&endless.query())?;
+            client.send_query(&Stream::ENDLESS.query())?;
             client.next_data().map(drop)
         });
         self.hang_up();

@@ -7,6 +7,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
+use super::http::HttpDriver;
 use super::{Driver, Journal, Stream};
 use crate::cluster::{A1, A2, ARCHIVE, B1, B2, Cluster, DATABASES, Node, ROUTER, SHOP, SIDECAR, WEATHER};
 
@@ -14,15 +15,27 @@ pub(crate) struct Role {
     pub name: &'static str,
     pub entries: &'static [Node],
     database: &'static str,
-    /// It moves between databases and keeps state, where the others stay stateless.
-    roams: bool,
+    habit: Habit,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Habit {
+    Stateless,
+    /// It moves between databases and keeps state.
+    Roaming,
+    /// Stateless, on the HTTP port.
+    Http,
 }
 
 const fn stateless(name: &'static str, entries: &'static [Node], database: &'static str) -> Role {
-    Role { name, entries, database, roams: false }
+    Role { name, entries, database, habit: Habit::Stateless }
 }
 
-pub(crate) const ROLES: [Role; 11] = [
+const fn over_http(name: &'static str, entries: &'static [Node], database: &'static str) -> Role {
+    Role { name, entries, database, habit: Habit::Http }
+}
+
+pub(crate) const ROLES: [Role; 15] = [
     stateless("local shop", &[A1, A2], SHOP),
     stateless("local weather", &[B1, B2], WEATHER),
     stateless("shop from b", &[B2, B1], SHOP),
@@ -32,21 +45,42 @@ pub(crate) const ROLES: [Role; 11] = [
     stateless("archive from a", &[A1, ROUTER], ARCHIVE),
     stateless("archive from b", &[B1, A2], ARCHIVE),
     stateless("signed weather", &[SIDECAR], WEATHER),
-    Role { name: "roaming from the router", entries: &[ROUTER], database: SHOP, roams: true },
-    Role { name: "roaming from a", entries: &[A2], database: WEATHER, roams: true },
+    over_http("HTTP local shop", &[A1, A2], SHOP),
+    over_http("HTTP shop from b", &[B1, ROUTER], SHOP),
+    over_http("HTTP routed weather", &[ROUTER, A2], WEATHER),
+    over_http("HTTP signed shop", &[SIDECAR], SHOP),
+    Role { name: "roaming from the router", entries: &[ROUTER], database: SHOP, habit: Habit::Roaming },
+    Role { name: "roaming from a", entries: &[A2], database: WEATHER, habit: Habit::Roaming },
 ];
 
 /// Plays `role` until the journal closes.
 pub(crate) fn work(cluster: &Cluster, journal: &Journal, role: &Role, seed: u64) {
     let mut random = StdRng::seed_from_u64(seed);
     let mut driver = Driver::new(cluster, journal, role.name, role.entries, role.database);
+    if role.habit == Habit::Http {
+        return work_over_http(HttpDriver::new(driver), journal, &mut random);
+    }
     while journal.is_open() {
         if driver.connect() {
-            if role.roams {
+            if role.habit == Habit::Roaming {
                 roam(&mut driver, &mut random);
                 driver.hang_up();
             } else {
                 query(&mut driver, &mut random);
+            }
+        }
+        sleep(Duration::from_millis(random.random_range(20..150)));
+    }
+}
+
+fn work_over_http(mut driver: HttpDriver<'_>, journal: &Journal, random: &mut StdRng) {
+    while journal.is_open() {
+        if driver.connect() {
+            match random.random_range(0..20) {
+                0 => driver.abandon(),
+                1 => driver.hang_up(),
+                2..10 => driver.insert(|| sleep(Duration::from_millis(random.random_range(0..100)))),
+                _ => driver.read(any_stream(random)),
             }
         }
         sleep(Duration::from_millis(random.random_range(20..150)));
@@ -71,16 +105,19 @@ fn read_or_insert(driver: &mut Driver<'_>, random: &mut StdRng) -> bool {
         let pause = Duration::from_millis(random.random_range(0..100));
         return driver.insert(|| sleep(pause));
     }
+    driver.read(any_stream(random), || ())
+}
+
+fn any_stream(random: &mut StdRng) -> Stream {
     // Some blocks outgrow the relay's buffer, so that a cut can also fall inside a packet.
     let rows_per_block = *[1, 500, 500, 20_000].choose(random).unwrap_or(&1);
-    let stream = Stream {
+    Stream {
         blocks: random.random_range(1..8),
         rows_per_block,
         millis_per_block: random.random_range(0..60),
         salt: random.random::<u32>().into(),
         is_compressed: random.random(),
-    };
-    driver.read(stream, || ())
+    }
 }
 
 /// One session, with a setting, a few databases and perhaps a temporary table. It ends at the first failure.

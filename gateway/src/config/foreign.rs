@@ -37,8 +37,6 @@ const RETIRED_REWRITER: &[&str] = &[
 /// The sections of a QueryFlux config that are about other engines and their protocols.
 const OTHER_ENGINES: &[&str] = &["queryflux", "frontends", "translation"];
 const UNBUILT: &[&str] = &[
-    "http",
-    "upstream_http",
     "mcp",
     "indexing_usage",
     "lthash",

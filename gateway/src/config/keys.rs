@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use housegate_actors::settings::{
-    ClusterGroupSettings, ClusterSettings, HealthCheckSettings, HostPort, Named, Network, PeerTlsSettings,
-    PoolSettings, ProxyProtocolSettings, RoutingSettings, ServerTlsSettings, SessionSettings, ShardSettings,
-    UpstreamTlsSettings,
+    ClusterGroupSettings, ClusterSettings, HealthCheckSettings, HostPort, HttpSettings, HttpUrl, Named,
+    Network, PeerTlsSettings, PoolSettings, ProxyProtocolSettings, RoutingSettings, ServerTlsSettings,
+    SessionSettings, ShardSettings, UpstreamTlsSettings,
 };
 use housegate_membership::{MembershipSettings, NetworkStateSettings, SourceAddress};
 use housegate_policy::{
@@ -27,6 +27,8 @@ pub struct Keys {
     #[serde(serialize_with = "empty_when_off")]
     pub(crate) metrics_listen: Option<HostPort>,
     pub(crate) upstream: Option<HostPort>,
+    /// The HTTP interface of `upstream`, or of a sidecar's gateway.
+    pub(crate) upstream_http: Option<HttpUrl>,
     pub(crate) indexer_id: u64,
 
     pub(crate) dial_timeout: Duration,
@@ -59,6 +61,7 @@ pub struct Keys {
     pub(crate) credential_replace_enabled: Option<bool>,
     pub(crate) redis_default_addr: SourceAddress,
 
+    pub(crate) http: HttpSettings,
     pub(crate) upstream_auth: Option<LoginSettings>,
     pub(crate) shard: Option<ShardSettings>,
     pub(crate) clusters: Named<ClusterSettings>,
@@ -110,6 +113,8 @@ impl Default for Keys {
             internal_listen: None,
             metrics_listen: Some(HostPort::new("", 9091)),
             upstream: None,
+            upstream_http: None,
+            http: HttpSettings::default(),
             indexer_id: 0,
             dial_timeout: session.dial_timeout,
             handshake_timeout: session.handshake_timeout,

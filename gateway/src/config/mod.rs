@@ -22,7 +22,8 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 
 use housegate_actors::settings::{
-    ClusterGroupSettings, GroupSettings, HostPort, QueryLogSettings, SessionSettings, ShardSettings,
+    ClusterGroupSettings, GroupSettings, HostPort, QueryLogSettings, ReplicaSettings, SessionSettings,
+    ShardSettings,
 };
 use housegate_policy::{Credentials, read_ckh_manager, read_ckh_manager_database};
 
@@ -140,13 +141,14 @@ impl Config {
 
     /// The group that `shard` or `upstream` stands for.
     pub(crate) fn short_group(&self) -> Option<GroupSettings> {
-        let shard = match (&self.shard, &self.upstream) {
+        let shard = match &self.shard {
             _ if self.sidecar.mode => return None,
-            (Some(shard), _) => shard.clone(),
-            (None, Some(upstream)) => {
-                ShardSettings { replicas: vec![upstream.clone().into()], ..ShardSettings::default() }
+            Some(shard) => shard.clone(),
+            None if self.upstream.is_none() && self.upstream_http.is_none() => return None,
+            None => {
+                let replica = ReplicaSettings::at(self.upstream.clone(), self.upstream_http.clone());
+                ShardSettings { replicas: vec![replica], ..ShardSettings::default() }
             }
-            (None, None) => return None,
         };
         Some(self.group_of(shard))
     }

@@ -50,6 +50,10 @@ pub(crate) const OVERRIDES: &[Override] = &[
         .flag("listen", "ADDRESS", "Where clients connect. Default: :9001"),
     key("upstream", &["HOUSEGATE_UPSTREAM"])
         .flag("upstream", "ADDRESS", "The native port of ClickHouse"),
+    key("http.listen", &["HOUSEGATE_HTTP_LISTEN"])
+        .flag("http-listen", "ADDRESS", "Where HTTP clients connect"),
+    key("upstream_http", &["HOUSEGATE_UPSTREAM_HTTP"])
+        .flag("upstream-http", "URL", "The HTTP interface of ClickHouse"),
     key("metrics_listen", &["HOUSEGATE_METRICS_LISTEN"])
         .flag("metrics-listen", "ADDRESS", "HTTP for metrics, health and admin. Default: :9091"),
     key("dial_timeout", &[])

@@ -45,6 +45,7 @@ impl Config {
             group_state,
             // Reloaded in part.
             admin,
+            http,
             tls,
             upstream_tls,
             peer_tls,
@@ -54,6 +55,7 @@ impl Config {
             rewriter,
             // Reloaded.
             upstream: _,
+            upstream_http: _,
             dial_timeout: _,
             handshake_timeout: _,
             idle_timeout: _,
@@ -87,6 +89,7 @@ impl Config {
         } = &self.keys;
         let changes = [
             ("listen", *listen != new.listen),
+            ("http.listen", http.listen != new.http.listen),
             ("internal_listen", *internal_listen != new.internal_listen),
             ("metrics_listen", *metrics_listen != new.metrics_listen),
             ("indexer_id", *indexer_id != new.indexer_id),

@@ -56,6 +56,8 @@ pub(super) fn rules(config: &Config, parts: &Parts) -> Result<Rules, Error> {
     Ok(Rules {
         workload: config.workload(&groups, replace_logins)?,
         session: config.session_settings(),
+        http: config.http.clone(),
+        gateway_url: config.upstream_http.clone().filter(|_| config.sidecar.mode),
         log: config.query_log_settings(),
         groups,
         tls: tls(config)?,

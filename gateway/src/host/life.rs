@@ -123,7 +123,7 @@ impl Life<'_> {
             }
             self.until_handover(sleep(self.gateway.config().drain_delay)).await;
         }
-        (self.ports.client, self.ports.internal) = (None, None);
+        (self.ports.client, self.ports.http, self.ports.internal) = Default::default();
         node.close_ports().await;
 
         let limit = self.gateway.config().shutdown_timeout;
@@ -145,7 +145,7 @@ impl Life<'_> {
             self.node.probe().await;
         }
         if let Some(client) = duplicate(&self.ports.client)? {
-            self.node.open(client, duplicate(&self.ports.internal)?).await;
+            self.node.open(client, duplicate(&self.ports.http)?, duplicate(&self.ports.internal)?).await;
         }
         let mode = match (config.sidecar.mode, self.node.replicas().is_empty()) {
             (true, _) => "sidecar",
@@ -157,6 +157,7 @@ impl Life<'_> {
             mode,
             indexer_id = self.node.indexer_id(),
             node = self.node.id(),
+            http = self.ports.http.as_ref().and_then(|http| http.local_addr().ok()).map(tracing::field::display),
             internal = self.ports.internal_address.map(tracing::field::display),
             callback = %assembly::callback_address(&config, address),
             "housegate listening"
@@ -179,7 +180,8 @@ impl Life<'_> {
         self.node.close_ports().await;
         self.http.stop().await;
         let ports = &mut self.ports;
-        (ports.client, ports.internal, ports.gossip, ports.metrics, ports.admin) = Default::default();
+        (ports.client, ports.http, ports.internal, ports.gossip, ports.metrics, ports.admin) =
+            Default::default();
         self.door = None;
         drop(successor);
         tracing::info!("handed the ports to a new process; draining");

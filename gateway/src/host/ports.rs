@@ -22,6 +22,7 @@ pub(super) enum Role {
     Metrics = 4,
     Admin = 5,
     Handover = 6,
+    Http = 7,
 }
 
 /// Sockets that another process has passed on, by the number of their role.
@@ -36,8 +37,9 @@ impl Inheritance {
 }
 
 pub(super) struct Ports {
-    /// These two are let go when the node closes its ports.
+    /// These three are let go when the node closes its ports.
     pub client: Option<TcpListener>,
+    pub http: Option<TcpListener>,
     pub internal: Option<TcpListener>,
     pub gossip: Option<UdpSocket>,
     pub metrics: Option<TcpListener>,
@@ -71,6 +73,7 @@ impl Ports {
             client_address: address(&client)?,
             internal_address: internal.as_ref().map(address).transpose()?,
             client: Some(client),
+            http: bind_if_set("http.listen", Role::Http, &config.http.listen, inheritance).await?,
             internal,
             gossip: bind_if_set("membership.listen", Role::Gossip, &gossip, inheritance).await?,
             metrics: bind_if_set("metrics_listen", Role::Metrics, &config.metrics_listen, inheritance)
@@ -83,6 +86,7 @@ impl Ports {
     pub fn bequest(&self) -> Vec<(Role, BorrowedFd<'_>)> {
         let listeners = [
             (Role::Client, &self.client),
+            (Role::Http, &self.http),
             (Role::Internal, &self.internal),
             (Role::Metrics, &self.metrics),
             (Role::Admin, &self.admin),

@@ -10,10 +10,12 @@ pub const PAYER_SETTING: &str = "SQL_x_payer";
 pub const MAINTENANCE_SETTING: &str = "SQL_sentio_maintenance";
 /// The setting with which a platform operator marks its queries.
 pub const PLATFORM_OPERATOR_SETTING: &str = "SQL_sentio_platform_operator";
+/// The setting that ties a query to a replica.
+pub const REPLICA_TAG_SETTING: &str = "SQL_x_replica_tag";
 
 /// Whether the setting `name` is the gateway's, and so must not reach ClickHouse.
 pub fn is_gateway_setting(name: &[u8]) -> bool {
-    [TOKEN_SETTING, PAYER_SETTING, MAINTENANCE_SETTING, PLATFORM_OPERATOR_SETTING]
+    [TOKEN_SETTING, PAYER_SETTING, MAINTENANCE_SETTING, PLATFORM_OPERATOR_SETTING, REPLICA_TAG_SETTING]
         .iter()
         .any(|ours| ours.as_bytes() == name)
 }

@@ -214,13 +214,3 @@ fn kind_names_are_the_listed_ones() {
         ["USE a", "SET a", "SELECT 1", "KILL", "DROP", "?"].map(|sql| classify(sql.as_bytes()).kind_name());
     assert_eq!(names, crate::KINDS);
 }
-
-#[test]
-fn a_kill_query_is_known_only_by_itself() {
-    assert!(is_kill_query(b"/* stop */ kill query WHERE query_id = 'PARALLEL WITH x' SYNC"));
-    for sql in
-        ["KILL MUTATION WHERE 1", "SELECT 'KILL QUERY'", "KILL QUERY WHERE 0 PARALLEL WITH DROP TABLE t"]
-    {
-        assert!(!is_kill_query(sql.as_bytes()), "{sql}");
-    }
-}

@@ -115,6 +115,10 @@ pub trait Catalog {
     fn visible_databases(&self) -> Vec<String>;
     /// Where a database is. `None` if it does not exist or the client may not see it.
     fn locate(&self, database: &str) -> Option<Location>;
+    /// How the server's ids for the client's queries begin. Without one, no query can be told to be its own.
+    fn query_id_prefix(&self) -> Option<String> {
+        None
+    }
 }
 
 /// Where a database's tables are.

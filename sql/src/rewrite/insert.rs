@@ -6,6 +6,7 @@ use super::query::Start;
 use super::splice::Piece;
 use super::tokens::Tokens;
 use super::walker::{Place, Walked, Walker};
+use crate::cursor::Cursor;
 
 const NO_EXPRESSIONS: &str =
     "input_format_values_interpret_expressions = 0, input_format_values_deduce_templates_of_expressions = 0 ";
@@ -72,6 +73,40 @@ impl DataFinder {
             && !tokens.is(last, "REGEXP")
             && FORMAT_FAMILIES.iter().any(is_known)
     }
+}
+
+/// Where the rows of an INSERT begin, in a text that may have been read only in part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rows {
+    /// The offset after `VALUES` or the name of the format.
+    pub start: usize,
+    /// They are in the Values format, and so may hold expressions.
+    pub are_values: bool,
+    /// No more text could make the server take what follows for SQL.
+    pub is_certain: bool,
+}
+
+/// Finds the rows, if `text` is an INSERT that has come as far as their start.
+pub fn find_rows(text: &[u8], is_whole: bool) -> Option<Rows> {
+    Cursor::new(text).next_is_any(&["INSERT"]).then_some(())?;
+    let tokens = Tokens::read(text).ok().filter(|tokens| tokens.stops_at_data)?;
+    let last = tokens.len().checked_sub(1)?;
+    let start = tokens.end_of(last);
+    let rest = text.get(start..)?;
+    let mut following = Cursor::new(rest);
+    // A token at the very end may grow into a keyword or a comment, unless it is in quotes.
+    let mut settled = || {
+        let token = following.next()?;
+        (is_whole
+            || token.start + token.text.len() < rest.len()
+            || matches!(token.text, [b'\'' | b'"' | b'`', ..]))
+        .then_some(token)
+    };
+    let is_certain = settled().map_or(is_whole, |first| {
+        !first.is_any(&["PARALLEL", "SETTINGS"])
+            || settled().map_or(is_whole, |second| second.identifier().is_none())
+    });
+    Some(Rows { start, are_values: tokens.is(last, "VALUES"), is_certain })
 }
 
 impl Walker<'_, '_> {

@@ -82,6 +82,7 @@ fn check(name: &str, value: Option<&str>) -> Walked {
         | "distributed_plan_worker_cluster"
         | "url_base"
         | "s3_base" => &[],
+        other if other.starts_with("http_allow_") => OFF,
         other if other.ends_with("_dialect") && !other.starts_with("param_") => OFF,
         _ => return Ok(()),
     };

@@ -44,6 +44,27 @@ const BY_TABLE: &[(&str, &[&str])] = &[
 /// Tables that clients ask for, and that hold nothing of a tenant's.
 const EMPTY: &[&str] = &["dictionaries", "clusters", "macros", "warnings"];
 
+/// Tables with a row for each query, and those of their columns that hold no stored name and no SQL.
+const BY_QUERY: &[(&str, &[&str])] = &[
+    ("processes", &["elapsed", "is_cancelled", "total_rows_approx", "peak_memory_usage"]),
+    (
+        "query_log",
+        &[
+            "type",
+            "event_date",
+            "event_time",
+            "event_time_microseconds",
+            "query_start_time",
+            "query_duration_ms",
+            "result_rows",
+            "result_bytes",
+            "exception_code",
+            "log_comment",
+        ],
+    ),
+];
+const OF_EVERY_QUERY: &str = "query_kind, read_rows, read_bytes, written_rows, written_bytes, memory_usage";
+
 const SCHEMA_PUBLIC: &[&str] =
     &["character_sets", "collations", "engines", "referential_constraints", "statistics"];
 /// Views with a row for each table or column, and their other columns that name the database.
@@ -69,6 +90,7 @@ enum View {
     Databases,
     Tables,
     ByTable(&'static [&'static str]),
+    ByQuery(&'static [&'static str]),
     Schemata,
     SchemaByTable(&'static [&'static str]),
 }
@@ -89,7 +111,7 @@ fn view_of(database: &str, table: &str) -> Option<View> {
         "tables" => Some(View::Tables),
         _ if PUBLIC.contains(&table) => Some(View::Public),
         _ if EMPTY.contains(&table) => Some(View::Empty),
-        _ => find(BY_TABLE, table).map(View::ByTable),
+        _ => find(BY_TABLE, table).map(View::ByTable).or(find(BY_QUERY, table).map(View::ByQuery)),
     }
 }
 
@@ -177,6 +199,17 @@ pub(super) fn filtered(
             };
             let rows = own_rows("database", "`table`")?;
             format!("SELECT *{extra} FROM (SELECT * REPLACE ({}) FROM ({rows}))", replaced.join(", "))
+        }
+        Some(View::ByQuery(columns)) => {
+            let prefix = renderer.catalog.query_id_prefix();
+            let prefix = prefix.ok_or_else(|| Refused::forbidden(format_args!("table system.{table}")))?;
+            format!(
+                "SELECT substring(id, {}) AS query_id, * EXCEPT id FROM (SELECT query_id AS id, {OF_EVERY_QUERY}, {} \
+                 FROM system.{table} WHERE startsWith(query_id, {}) {BARRIER})",
+                prefix.len() + 1,
+                columns.join(", "),
+                quote_string(&prefix),
+            )
         }
         Some(View::Schemata) => format!(
             "SELECT s.* REPLACE ({}) FROM (SELECT * FROM information_schema.schemata WHERE schema_name = {}) AS s \

@@ -249,3 +249,21 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn rows_are_certain_only_when_no_sql_can_follow() {
+    let certainty =
+        |rest: &str| Some(find_rows(format!("INSERT INTO t FORMAT CSV{rest}").as_bytes(), false)?.is_certain);
+    for rest in ["\n1,2", "\n'unclosed", "\nparallel,b", "\nsettings,b"] {
+        assert_eq!(certainty(rest), Some(true), "{rest}");
+    }
+    for rest in ["", "\n", "\n/* open", "\n/", "\n-- note\nPARA", "\nPARALLEL WI", "\nSETTINGS a = 1 "] {
+        assert_eq!(certainty(rest), Some(false), "{rest}");
+    }
+    assert_eq!(certainty("\nPARALLEL WITH SELECT 1"), None);
+    assert_eq!(
+        find_rows(b"INSERT INTO t VALUES (1)", false),
+        Some(Rows { start: 20, are_values: true, is_certain: true })
+    );
+    assert_eq!(find_rows(b"INSERT INTO t SELECT 1 FORMAT CSV 1 2", false), None);
+}

@@ -55,6 +55,10 @@ impl<'a> Tokens<'a> {
             }
             tokens.push(token, &mut open)?;
             if open.is_empty() && tokens.is(0, "INSERT") && data.begins_after_last(&tokens) {
+                // The server looks for another statement before it takes the rest for rows.
+                if cursor.eat(&["PARALLEL", "WITH"]) {
+                    return Err(Refused::forbidden("PARALLEL WITH"));
+                }
                 tokens.stops_at_data = true;
                 break;
             }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use housegate_proto::{PacketWalker, Query, Revision, ServerPacket, Setting};
-use housegate_tests::{Client, Login};
+use housegate_tests::{Call, Client, HttpClient, Login};
 use serde_json::json;
 
 const READ_BYTES: usize = 256 << 10;
@@ -25,6 +25,9 @@ struct Options {
     /// Ask for results in LZ4 frames
     #[arg(long)]
     lz4: bool,
+    /// Speak HTTP, and ask for RowBinary
+    #[arg(long)]
+    http: bool,
     /// Read no faster than this
     #[arg(long)]
     mib_per_second: Option<f64>,
@@ -73,8 +76,27 @@ impl Drain {
     }
 }
 
+/// Its rows are the bytes of content, in eights.
+fn over_http(options: &Options) -> Result<(), Box<dyn Error>> {
+    let (mut client, mut bytes) = (HttpClient::connect(options.address)?, 0);
+    let call = Call::post(&options.sql).param("default_format", "RowBinary").login("svc", "s3cret");
+    for _ in 0..options.repeat {
+        client.send(&call)?;
+        let head = client.head()?;
+        client.read_body(&head, &mut |piece| bytes += piece.len())?;
+        if head.status != 200 {
+            return Err(format!("the status is {}", head.status).into());
+        }
+    }
+    println!("{}", json!({ "queries": options.repeat, "rows": bytes / 8, "wire_bytes": bytes }));
+    Ok(())
+}
+
 fn main() -> Result<(), Box<dyn Error>> {
     let options = Options::parse();
+    if options.http {
+        return over_http(&options);
+    }
     let mut client = Client::connect(options.address, &Login::default().revision(options.revision))?;
     let mut query = Query { compression: options.lz4, ..Query::new(options.sql) };
     if options.lz4 {

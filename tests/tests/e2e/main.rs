@@ -13,6 +13,7 @@ mod failover;
 mod go_keys;
 mod groups;
 mod harness;
+mod http;
 mod insert;
 mod isolation;
 mod keys;

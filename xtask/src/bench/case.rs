@@ -4,6 +4,7 @@ use clap::ValueEnum;
 
 /// The revision of clickhouse-driver, at which each string has a varint length.
 const DRIVER_REVISION: &str = "--revision=54468";
+pub const HTTP: &str = "--http";
 
 const STRINGS: &str = "SELECT concat('user-', toString(number), '@example.com') FROM numbers(20000000)";
 
@@ -19,6 +20,12 @@ pub enum Case {
     StringOffsets,
     /// Numbers and strings in LZ4 frames
     Lz4,
+    /// `SELECT 1` over HTTP, against HAProxy in HTTP mode
+    HttpSmall,
+    /// A column of UInt64 over HTTP
+    HttpLarge,
+    /// Peak memory while 200 HTTP inserts of 100 MB go to a slow server
+    HttpUploads,
     /// Peak memory while a large result goes to a slow reader
     Memory,
     /// CPU time to verify a signed query
@@ -56,7 +63,12 @@ impl Case {
                 let arguments = &["--lz4", "SELECT number, toString(number) FROM numbers(20000000)"];
                 Some(Workload { has_target: false, ..bulk("LZ4", arguments) })
             }
-            Self::Memory | Self::Verify => None,
+            Self::HttpSmall => Some(Workload {
+                unit: Unit::Query,
+                ..bulk("HTTP, small query", &[HTTP, "--repeat=2000", "SELECT 1"])
+            }),
+            Self::HttpLarge => Some(bulk("HTTP, numeric", &[HTTP, "SELECT number FROM numbers(134217728)"])),
+            Self::HttpUploads | Self::Memory | Self::Verify => None,
         }
     }
 }

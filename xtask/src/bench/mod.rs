@@ -5,12 +5,14 @@
 
 mod case;
 mod rig;
+mod uploads;
 
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use housegate_tests::workspace::cargo;
+use serde_json::json;
 
 use crate::install::{self, Package};
 use crate::shell::{self, step};
@@ -51,6 +53,9 @@ pub fn run(options: &Options) -> Result<()> {
         if !workloads.is_empty() {
             compare_cpu(&rig, &workloads, options.rounds)?;
         }
+        if cases.contains(&Case::HttpUploads) {
+            uploads::measure(&rig)?;
+        }
         if cases.contains(&Case::Memory) {
             measure_memory(&rig)?;
         }
@@ -64,16 +69,18 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn compare_cpu(rig: &Rig, workloads: &[Workload], rounds: u8) -> Result<()> {
-    let (haproxy, haproxy_address) = rig.start_haproxy();
-    let gateway = rig.start_gateway();
-    let proxies = [(&*haproxy, haproxy_address), (&*gateway, gateway.address())];
-    for (proxy, address) in proxies {
+    let (haproxy, [native, http]) = rig.start_haproxy();
+    let gateway = rig.start_gateway(json!({}));
+    let native_proxies = [(&*haproxy, native), (&*gateway, gateway.address())];
+    let http_proxies = [(&*haproxy, http), (&*gateway, gateway.http_address())];
+    for (proxy, address) in native_proxies {
         rig.pass(proxy, address, &WARM_UP)?;
     }
 
     let mut lines = Vec::new();
     for workload in workloads {
         step(&format!("Measuring: {}", workload.title));
+        let proxies = if workload.arguments.contains(&case::HTTP) { http_proxies } else { native_proxies };
         let mut passes = [Vec::new(), Vec::new()];
         for round in 0..rounds {
             // Neither is always first, so that drift hits both alike.
@@ -111,7 +118,7 @@ fn compared(workload: &Workload, haproxy: &[Pass], gateway: &[Pass]) -> String {
 
 fn measure_memory(rig: &Rig) -> Result<()> {
     step("Measuring: memory with a slow reader (about 45 s)");
-    let gateway = rig.start_gateway();
+    let gateway = rig.start_gateway(json!({}));
     let pass = rig.pass(&gateway, gateway.address(), &SLOW_READ)?;
     let peak = gateway.peak_resident_bytes() as f64 / f64::from(1 << 20);
     println!(

@@ -10,7 +10,7 @@ use housegate_tests::workspace::build_binary;
 use housegate_tests::{ClickHouse, Gateway, Haproxy, Process, free_address, tethered};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 const LOAD_CLIENT: &str = "housegate-load";
 
@@ -50,16 +50,20 @@ impl Rig {
         Ok(Self { gateway_binary, load_binary, clickhouse: ClickHouse::start("bench") })
     }
 
-    /// A gateway with the default config, whose query log goes to a file.
-    pub fn start_gateway(&self) -> Gateway {
-        let config = json!({ "upstream": self.clickhouse.address() });
-        Gateway::builder().binary(&self.gateway_binary).config(config).start()
+    /// A gateway with the default config but for `changes`, whose query log goes to a file.
+    pub fn start_gateway(&self, changes: Value) -> Gateway {
+        Gateway::builder().binary(&self.gateway_binary).both_doors(&self.clickhouse).config(changes).start()
     }
 
-    pub fn start_haproxy(&self) -> (Haproxy, SocketAddr) {
-        let address = free_address();
-        let section = Haproxy::section(address, "", self.clickhouse.address(), "");
-        (Haproxy::start(&format!("global\n tune.bufsize 131072\n maxconn 1000\n{section}")), address)
+    /// HAProxy, its port in TCP mode and its port in HTTP mode.
+    pub fn start_haproxy(&self) -> (Haproxy, [SocketAddr; 2]) {
+        let [native, http] = [free_address(), free_address()];
+        let tcp_mode = Haproxy::section(native, "", self.clickhouse.address(), "");
+        let http_mode = Haproxy::section(http, "", self.clickhouse.http_address(), "") + " mode http\n";
+        (
+            Haproxy::start(&format!("global\n tune.bufsize 131072\n maxconn 1000\n{tcp_mode}{http_mode}")),
+            [native, http],
+        )
     }
 
     /// Runs the load client with `arguments` through `proxy`, which listens at `address`.

@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use housegate_policy::gate::{self, Tenant};
 use housegate_policy::{
-    Address, Observer, Rewriter, RewriterSettings, database_of_processor, is_gateway_setting,
+    Address, Observer, Protocol, Rewriter, RewriterSettings, database_of_processor, is_gateway_setting,
 };
 use housegate_proto::Setting;
 use housegate_sql::Statement;
 use housegate_sql::rewrite::{self, Analysis, Command, Scope, analyze, check_setting};
 
-use super::{Decision, Destination, Request, Rewritten, commands};
+use super::{Decision, Destination, Request, Rewritten, backstage, commands, owner_prefix};
 use crate::error::GateError;
 use crate::rules::Rules;
 use crate::shared::Shared;
@@ -51,6 +51,7 @@ struct Passage<'a> {
     request: &'a Request<'a>,
     tenant: Tenant<'a>,
     signer: Option<Address>,
+    id_prefix: Option<String>,
     /// Absent only where there is no wall, and the statement could not be read.
     analysis: Option<Analysis<'a>>,
 }
@@ -93,6 +94,23 @@ impl Tenancy {
         let _timer = shared.metrics.rewrite_seconds.start_timer();
         let is_wall = self.is_wall(rules);
         let settings = if is_wall { self.check_settings(request)? } else { None };
+        if decision.is_urgent {
+            decision.rewritten =
+                Some(Box::new(Rewritten { settings, is_initial: is_wall, ..Rewritten::default() }));
+            return Ok(());
+        }
+        // The gate or an observer may carry it out, and then ClickHouse has no say.
+        let is_ddl = matches!(decision.statement, Statement::Ddl { .. });
+        if is_ddl || matches!(decision.statement, Statement::Write) && !self.observers.is_empty() {
+            if request.is_read_only {
+                return Err(GateError::ReadOnly);
+            }
+            if let Some(group) =
+                decision.group.as_ref().filter(|_| request.caller.protocol != Protocol::Native)
+            {
+                backstage::prove_login(rules, group, request.caller).await?;
+            }
+        }
         let analysis = match analyze(request.sql, &self.scope(request)) {
             Err(refused) if is_wall => return Err(GateError::Sql(refused)),
             analysis => analysis.ok(),
@@ -113,7 +131,9 @@ impl Tenancy {
         let tenant = Tenant::of(&decision.identity, is_wall && rules.has_accounts(), &state);
         let tenant = tenant.map_err(|reason| gate::refusal(kind, reason))?;
         let signer = decision.identity.signer;
-        let passage = Passage { shared, rules, tenancy: self, request, tenant, signer, analysis };
+        let id_prefix =
+            owner_prefix(rules, &decision.identity).filter(|_| decision.identity.account().is_some());
+        let passage = Passage { shared, rules, tenancy: self, request, tenant, signer, id_prefix, analysis };
         let rewritten = decision.rewritten.insert(Box::new(Rewritten {
             settings,
             is_initial: is_wall,
@@ -131,7 +151,7 @@ impl Tenancy {
             temporary_tables: request.temporary_tables,
             allowed_table_functions: &self.settings.allowed_table_functions,
             allowed_engines: &self.settings.allowed_engines,
-            more_data_follows: false,
+            more_data_follows: request.more_data_follows,
         }
     }
 
@@ -141,6 +161,11 @@ impl Tenancy {
         for setting in request.settings {
             let (name, value) =
                 (String::from_utf8_lossy(&setting.name), String::from_utf8_lossy(&setting.value));
+            // Where the server allows it, a parameter that it does not know is a filter, and its name is SQL.
+            let is_word = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+            if !is_word && !name.starts_with("param_") {
+                return Err(GateError::Unsupported(format!("{name:.64?} is not the name of a setting")));
+            }
             if is_gateway_setting(&setting.name)
                 || check_setting(&name, &value, self.current(request)).map_err(GateError::Sql)?
                     == rewrite::Setting::Keep

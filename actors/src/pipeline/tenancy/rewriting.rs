@@ -25,6 +25,10 @@ impl Catalog for Visible<'_> {
     fn locate(&self, database: &str) -> Option<Location> {
         self.passage.tenant.sees(database).then(|| self.itinerary.locate(database))
     }
+
+    fn query_id_prefix(&self) -> Option<String> {
+        self.passage.id_prefix.clone()
+    }
 }
 
 impl Passage<'_> {

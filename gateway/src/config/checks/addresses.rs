@@ -36,6 +36,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
 fn check_listeners(config: &Config, report: &mut Report) {
     let listeners = [
         ("listen", Some(&config.listen)),
+        ("http.listen", config.http.listen.as_ref()),
         ("internal_listen", config.internal_listen.as_ref()),
         ("metrics_listen", config.metrics_listen.as_ref()),
         ("admin.listen", config.admin.listen.as_ref()),

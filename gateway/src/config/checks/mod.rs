@@ -3,6 +3,7 @@
 mod addresses;
 mod files;
 mod groups;
+mod http;
 mod identity;
 mod needs;
 mod numbers;
@@ -21,6 +22,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     addresses::check(config, report);
     groups::check(config, report);
     roles::check(config, report);
+    http::check(config, report);
     identity::check(config, report);
     tenants::check(config, report);
     workload::check(config, report);

@@ -10,6 +10,8 @@ fn what_is_not_understood_is_refused() {
     assert_refused("SELECT 1; SELECT 2", "more than one");
     assert_refused("SELECT (1", "(");
     assert_refused("DROP TABLE t PARALLEL WITH DROP TABLE `db2.t`", "PARALLEL");
+    assert_refused("INSERT INTO t FORMAT CSV /* rows? */ PARALLEL WITH DROP TABLE `db2.t`", "PARALLEL");
+    assert_refused("INSERT INTO t VALUES PARALLEL WITH DROP TABLE `db2.t`", "PARALLEL");
     assert!(analyze(b"SELECT * FROM `\xFF`", &scope()).is_err());
 }
 

@@ -1,0 +1,332 @@
+//! A response on its way to the client.
+//!
+//! Progress lines go out as they come, and the other headers when the head is whole. Until then the response
+//! can still be replaced, by another replica's or by an error. The body goes out in the server's own chunks.
+
+use housegate_proto::Exception;
+use housegate_proto::http::{
+    Coding, Framing, HeadLine, HttpError, LAST_CHUNK, MarkedException, ResponseHead, Unpacker,
+    exception_code, exception_marker, exception_text, put_chunk, put_header,
+};
+use memchr::memmem;
+
+use super::manner::Manner;
+use super::{FAULT_HEADER, REPLICA_HEADER};
+use crate::error::{GateError, code};
+use crate::pipeline::{Censor, Ending};
+
+/// The most that is kept of an exception's text.
+const MAX_EXCEPTION_BYTES: usize = 1 << 20;
+/// Content of this size is written from where it lies. Less is copied, to share a write with the head.
+const WORTH_OWN_WRITE: usize = 16 << 10;
+/// Errors that may be no verdict on the query: a lost server, a lost session, or a server that stops.
+const DOUBTFUL_CODES: [i32; 5] = [
+    code::NETWORK_ERROR,
+    code::ALL_CONNECTION_TRIES_FAILED,
+    code::SESSION_NOT_FOUND,
+    code::QUERY_WAS_CANCELLED,
+    code::ABORTED,
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Head,
+    /// Bytes pass as they are.
+    Passing,
+    /// Content is taken out of its chunks, for a client that has none or for the censor.
+    Repacking,
+    /// The whole response is an error, which is held back.
+    Holding,
+}
+
+/// What [`Download::digest`] came to.
+pub(super) enum Digested {
+    Consumed(usize),
+    /// So many bytes at the start of the input go out as they are.
+    Direct(usize),
+}
+
+/// One attempt's response.
+pub(super) struct Download<'a> {
+    manner: &'a Manner,
+    censor: Option<&'a Censor>,
+    /// Absent if another gateway names it.
+    replica: Option<&'a str>,
+    /// A status has gone out, in this attempt or an earlier one.
+    pub has_status: bool,
+    pub head: ResponseHead,
+    /// Errors are held back whatever their code.
+    pub holds_every_error: bool,
+    /// The response is another gateway's own error.
+    pub is_from_gateway: bool,
+    status: Vec<u8>,
+    headers: Vec<u8>,
+    stage: Stage,
+    framing: Framing,
+    /// An error's body, or content that is or may be the start of a marked exception.
+    held: Vec<u8>,
+    /// The code of the marked exception that the content so far ends with.
+    marked: Option<i32>,
+}
+
+impl<'a> Download<'a> {
+    pub fn new(
+        manner: &'a Manner,
+        censor: Option<&'a Censor>,
+        replica: Option<&'a str>,
+        has_status: bool,
+    ) -> Self {
+        Self {
+            manner,
+            censor,
+            replica,
+            has_status,
+            head: ResponseHead::default(),
+            holds_every_error: censor.is_some(),
+            is_from_gateway: false,
+            status: Vec::new(),
+            headers: Vec::new(),
+            stage: Stage::Head,
+            framing: Framing::until_close(),
+            held: Vec::new(),
+            marked: None,
+        }
+    }
+
+    /// Whether the client has had headers that no other response could follow.
+    pub fn is_committed(&self) -> bool {
+        matches!(self.stage, Stage::Passing | Stage::Repacking)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.framing.is_done()
+    }
+
+    /// Whether the client learns where the body ends only from the end of the connection.
+    pub fn ends_with_close(&self) -> bool {
+        self.is_committed()
+            && (self.framing.ends_with_close() || self.framing.is_chunked() && self.manner.is_old)
+    }
+
+    pub fn ending(&self) -> Ending {
+        match self.head.exception_code.or(self.marked) {
+            Some(code) => Ending::Exception(code),
+            None if self.head.status >= 400 || !self.is_done() => Ending::Exception(code::UNKNOWN_EXCEPTION),
+            None => Ending::Success,
+        }
+    }
+
+    /// Takes up the start of `input`, and appends to `out` what the client is to get for it.
+    pub fn digest(&mut self, input: &[u8], out: &mut Vec<u8>) -> Result<Digested, HttpError> {
+        let mut at = 0;
+        if self.stage == Stage::Head {
+            while self.stage == Stage::Head
+                && let Some((line, length)) = self.head.read_line(&input[at..])?
+            {
+                self.take_line(line, out);
+                at += length;
+            }
+            return Ok(Digested::Consumed(at));
+        }
+        while at < input.len() && !self.is_done() {
+            let step = self.framing.step(&input[at..])?;
+            let content = &input[at..][step.content];
+            at += step.consumed;
+            match self.stage {
+                Stage::Holding => self.hold(content),
+                Stage::Repacking if self.reads_content() => self.repack_censored(content, out),
+                Stage::Repacking => {
+                    self.note_mark(content);
+                    self.put(content, out);
+                }
+                _ => self.note_mark(content),
+            }
+        }
+        match self.stage {
+            // The end is copied, since the client must not see it before the query's permit is free.
+            Stage::Passing if at >= WORTH_OWN_WRITE && !self.is_done() => return Ok(Digested::Direct(at)),
+            Stage::Passing => out.extend_from_slice(&input[..at]),
+            Stage::Repacking if self.is_done() => {
+                self.release_held(out);
+                out.extend_from_slice(if self.sends_chunks() { LAST_CHUNK } else { b"" });
+            }
+            _ => {}
+        }
+        Ok(Digested::Consumed(at))
+    }
+
+    fn take_line(&mut self, line: HeadLine<'_>, out: &mut Vec<u8>) {
+        let is = |name: &[u8], known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        match line {
+            HeadLine::Status(status) => self.status = status.to_vec(),
+            HeadLine::Progress(progress) => {
+                self.put_status(out);
+                put_header("X-ClickHouse-Progress", progress, out);
+            }
+            HeadLine::Header { name, value } => {
+                self.is_from_gateway |= is(name, FAULT_HEADER);
+                let own_id = self.manner.query_id.as_deref().filter(|_| is(name, "x-clickhouse-query-id"));
+                let is_cors = name.get(..21).is_some_and(|start| is(start, "access-control-allow-"));
+                // It is written with the body, which may yet be unpacked.
+                if !(is(name, "content-encoding") || is_cors && self.manner.owns_cors()) {
+                    let is_prefixed = self.censor.is_some();
+                    put_header(name, own_id.filter(|_| is_prefixed).unwrap_or(value), &mut self.headers);
+                }
+            }
+            HeadLine::Private => {}
+            HeadLine::End => self.begin_body(out),
+        }
+    }
+
+    fn put_status(&mut self, out: &mut Vec<u8>) {
+        if !std::mem::replace(&mut self.has_status, true) {
+            self.manner.put_status(&self.status, out);
+        }
+    }
+
+    fn put_headers(&mut self, out: &mut Vec<u8>) {
+        self.put_status(out);
+        out.append(&mut self.headers);
+        if let Some(replica) = self.replica {
+            put_header(REPLICA_HEADER, replica, out);
+        }
+    }
+
+    fn begin_body(&mut self, out: &mut Vec<u8>) {
+        self.framing = self.head.framing(self.manner.is_head);
+        if self
+            .head
+            .exception_code
+            .is_some_and(|code| self.holds_every_error || DOUBTFUL_CODES.contains(&code))
+        {
+            self.stage = Stage::Holding;
+            return;
+        }
+        let is_repacked = self.framing.is_chunked() && (self.manner.is_old || self.reads_content());
+        self.stage = if is_repacked { Stage::Repacking } else { Stage::Passing };
+        self.put_headers(out);
+        if !self.head.coding.is_empty() {
+            put_header("Content-Encoding", &self.head.coding, out);
+        }
+        match self.head.length {
+            _ if self.sends_chunks() => put_header("Transfer-Encoding", "chunked", out),
+            Some(length) if !self.head.is_chunked => put_header("Content-Length", length.to_string(), out),
+            _ => {}
+        }
+        if self.ends_with_close() { self.manner.closing().put_end(out) } else { self.manner.put_end(out) }
+    }
+
+    fn sends_chunks(&self) -> bool {
+        self.head.is_chunked && !self.manner.is_old
+    }
+
+    /// Whether a marked exception would be plain to see.
+    fn is_plain(&self) -> bool {
+        self.head.coding.is_empty() && !self.manner.is_framed && !self.head.exception_tag.is_empty()
+    }
+
+    fn reads_content(&self) -> bool {
+        self.censor.is_some() && self.is_plain()
+    }
+
+    fn put(&self, content: &[u8], out: &mut Vec<u8>) {
+        if self.sends_chunks() { put_chunk(content, out) } else { out.extend_from_slice(content) }
+    }
+
+    fn hold(&mut self, content: &[u8]) {
+        let room = MAX_EXCEPTION_BYTES.saturating_sub(self.held.len());
+        self.held.extend_from_slice(content.get(..room).unwrap_or(content));
+    }
+
+    fn note_mark(&mut self, content: &[u8]) {
+        if !content.is_empty() {
+            let exception = MarkedException::ending(content, &self.head.exception_tag);
+            self.marked =
+                exception.map(|exception| exception_code(exception.text).unwrap_or(code::UNKNOWN_EXCEPTION));
+        }
+    }
+
+    /// Passes content on up to a marked exception, which is held until it is whole.
+    fn repack_censored(&mut self, content: &[u8], out: &mut Vec<u8>) {
+        let marker = exception_marker(&self.head.exception_tag);
+        if self.held.starts_with(&marker) {
+            return self.hold(content);
+        }
+        let joined = if self.held.is_empty() { Vec::new() } else { [&self.held, content].concat() };
+        let content = if joined.is_empty() { content } else { &joined };
+        let mut last_places = content.len().saturating_sub(marker.len())..content.len();
+        let start = memmem::find(content, &marker)
+            .or_else(|| last_places.find(|at| marker.starts_with(&content[*at..])));
+        let (clear, suspect) = content.split_at(start.unwrap_or(content.len()));
+        self.put(clear, out);
+        self.held = suspect.to_vec();
+    }
+
+    /// At the end of the stream, passes on what was held: a whole exception censored, and none of a cut one.
+    fn release_held(&mut self, out: &mut Vec<u8>) {
+        let (held, tag) = (std::mem::take(&mut self.held), self.head.exception_tag.clone());
+        if let Some((exception, censor)) = MarkedException::ending(&held, &tag).zip(self.censor) {
+            let code = *self.marked.insert(exception_code(exception.text).unwrap_or(code::UNKNOWN_EXCEPTION));
+            let text =
+                exception_text(&censor.apply(&Exception::new(code, String::from_utf8_lossy(exception.text))));
+            self.put(&MarkedException { tag: &tag, text: text.as_bytes() }.encode(), out);
+        } else if !held.starts_with(&exception_marker(&tag)) {
+            self.put(&held, out);
+        }
+    }
+
+    /// Takes up the end of the server's stream, and says whether the server meant it.
+    pub fn end_of_stream(&mut self, is_orderly: bool, out: &mut Vec<u8>) -> bool {
+        match self.stage {
+            Stage::Head => return false,
+            Stage::Holding => return true,
+            Stage::Repacking => self.release_held(out),
+            Stage::Passing if is_orderly && self.framing.ends_with_close() => {
+                self.framing = Framing::of_length(0)
+            }
+            Stage::Passing => {}
+        }
+        // In a packed body the marker cannot be seen. Only a client with chunks can tell that the body is cut.
+        let may_be_marked = !self.is_plain() && self.framing.is_between_chunks() && self.sends_chunks();
+        self.is_done()
+            || self.marked.is_some()
+            || self.head.exception_code.is_some()
+            || is_orderly && may_be_marked
+    }
+
+    /// The error that is held back, if the response is one.
+    pub fn held_error(&self) -> Option<Exception> {
+        let code = self.head.exception_code.filter(|_| self.stage == Stage::Holding)?;
+        let unpack = |is_framed: bool| {
+            let mut unpacker = Unpacker::new(Coding::named(&self.head.coding).ok()?);
+            if is_framed {
+                unpacker = unpacker.with_frames(true, MAX_EXCEPTION_BYTES);
+            }
+            unpacker.push(&self.held);
+            let mut text = Vec::new();
+            while text.len() < MAX_EXCEPTION_BYTES && unpacker.step(&mut text).ok()? {}
+            (!text.is_empty()).then_some(text)
+        };
+        let text = self.manner.is_framed.then(|| unpack(true)).flatten().or_else(|| unpack(false));
+        Some(Exception::new(code, String::from_utf8_lossy(&text.unwrap_or_default())))
+    }
+
+    /// The response with `exception` for the body that was held.
+    pub fn put_error(&mut self, exception: &Exception, out: &mut Vec<u8>) {
+        self.put_headers(out);
+        self.manner.put_body(&self.manner.error_body(exception.code, &exception.message), out);
+    }
+
+    /// An error of ours in the middle of the body, if there is a way to mark one here.
+    pub fn marked_error(&self, error: &GateError) -> Option<Vec<u8>> {
+        let can_mark = self.stage == Stage::Repacking || self.framing.is_between_chunks();
+        (can_mark && self.is_plain()).then(|| {
+            let (text, mut out) = (exception_text(&error.to_exception()), Vec::new());
+            self.put(
+                &MarkedException { tag: &self.head.exception_tag, text: text.as_bytes() }.encode(),
+                &mut out,
+            );
+            out
+        })
+    }
+}

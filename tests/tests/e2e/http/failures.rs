@@ -1,0 +1,118 @@
+//! Connections that are lost, idle or stale, and replicas that go.
+
+use std::time::{Duration, Instant};
+
+use housegate_tests::{Ending, Signal};
+
+use super::*;
+
+#[test]
+fn a_lost_read_is_repeated_and_a_lost_write_is_not() {
+    let (server, (gateway, relay)) = (ClickHouse::shared(), behind_relay(json!({})));
+    let database = crate::site::database_with_table(server);
+    relay.cut_at_reply_to("6*7", Ending::Reset);
+    assert_eq!(Call::post("SELECT 6*7").at(gateway.http_address()).ok(), "42");
+    assert_eq!(relay.times_sent("6*7"), 2);
+
+    relay.cut_at_reply_to("(77)", Ending::Reset);
+    let insert = Call::post(format!("INSERT INTO {database}.t VALUES (77)"));
+    insert.at(gateway.http_address()).assert_error(319, "outcome is unknown");
+    assert_eq!(server.sql(&format!("SELECT n FROM {database}.t")), "77");
+}
+
+#[test]
+fn a_connection_retires_before_the_server_would_close_it() {
+    let server = ClickHouse::builder("a")
+        .config("<clickhouse><keep_alive_timeout>2</keep_alive_timeout></clickhouse>")
+        .start();
+    let relay = FaultRelay::start(server.http_address());
+    let gateway = patient()
+        .both_doors(&server)
+        .config(json!({ "upstream_http": format!("http://{}", relay.address()) }))
+        .start();
+    Call::get("SELECT 1").at(gateway.http_address()).ok();
+    // The server's own close is held back, as if it were still on its way.
+    relay.stall();
+    eventually("the pool has let it go", || {
+        gateway.metric(r#"housegate_pool_connections{state="idle"}"#) == 0.0
+    });
+    relay.restore();
+    Call::post("CREATE DATABASE fresh").at(gateway.http_address()).ok();
+    assert_eq!(relay.connections(), 2);
+}
+
+#[test]
+fn clients_share_upstream_connections() {
+    let (gateway, relay) = behind_relay(json!({}));
+    for (user, password) in [("default", ""), ("svc", "s3cret"), ("default", "")] {
+        assert_eq!(
+            Call::get("SELECT currentUser()").login(user, password).at(gateway.http_address()).ok(),
+            user
+        );
+    }
+    assert_eq!(relay.connections(), 1);
+}
+
+#[test]
+fn requests_on_one_connection_are_balanced_and_outlive_a_replica() {
+    let (a, b) = (ClickHouse::shared(), ClickHouse::start("b"));
+    let gateway = before_replicas(json!([replica(a), replica(&b)])).start();
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    let mut ask = || client.ask(&Call::get(SERVER)).unwrap();
+    let mut seen = [(); 4]
+        .map(|()| ask())
+        .map(|reply| (reply.ok(), reply.header("X-House-Gate-Replica").unwrap().to_owned()));
+    seen.sort();
+    let [on_a, on_b] =
+        [("a", a), ("b", &b)].map(|(name, server)| (name.to_owned(), server.address().to_string()));
+    assert_eq!(seen, [on_a.clone(), on_a, on_b.clone(), on_b]);
+    b.kill();
+    assert_eq!([(); 4].map(|()| ask().ok()), ["a"; 4]);
+}
+
+#[test]
+fn a_server_with_only_an_http_interface_is_probed_and_used() {
+    let server = ClickHouse::start("a");
+    let health_check = json!({ "interval": "100ms", "timeout": "30s", "failure_threshold": 1 });
+    let gateway = patient()
+        .both_doors(&server)
+        .config(json!({ "upstream": null, "health_check": health_check }))
+        .start();
+    drop(begin(gateway.http_address(), Call::post(ENDLESS), "orphan", &[&server]));
+    eventually("the query has stopped", || running(&[&server], "orphan") == 0);
+    server.kill();
+    eventually("the probes fail", || gateway.metric("housegate_replica_healthy") == 0.0);
+    let refusal = Call::get("SELECT 1").at(gateway.http_address());
+    refusal.assert_error(279, "cannot reach");
+    assert_eq!(refusal.status, 503);
+}
+
+#[test]
+fn a_drain_lets_a_request_finish_and_then_closes() {
+    let gateway = door(json!({})).start();
+    let call = Call::post("")
+        .param("query", "INSERT INTO FUNCTION null('n UInt8') FORMAT TSV")
+        .header("Transfer-Encoding", "chunked");
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    client.send(&call).unwrap();
+    eventually("it runs", || gateway.sessions().iter().any(|session| session["state"] == "running"));
+    gateway.signal(Signal::TERM);
+    eventually("the port is closed", || HttpClient::connect(gateway.http_address()).is_err());
+    client.send_raw(b"2\r\n1\n\r\n0\r\n\r\n").unwrap();
+    client.reply().unwrap().ok();
+    assert!(gateway.wait_exit().success());
+}
+
+#[test]
+fn slow_and_silent_clients_are_let_go() {
+    let gateway = door(json!({ "handshake_timeout": "1s", "stalled_client_timeout": "1s", "http": { "keep_alive_timeout": "1s" } })).start();
+    let [mut silent, mut in_head, mut in_body] =
+        [(); 3].map(|()| HttpClient::connect(gateway.http_address()).unwrap());
+    let opened = Instant::now();
+    in_head.send_raw(b"GET /ping HTT").unwrap();
+    in_body.send(&Call::post("SELECT").header("Content-Length", "100")).unwrap();
+    in_head.reply().unwrap().assert_error(209, "handshake_timeout");
+    in_body.reply().unwrap().assert_error(209, "stalled_client_timeout");
+    assert_eq!(silent.line().unwrap_err().kind(), std::io::ErrorKind::UnexpectedEof);
+    assert!(opened.elapsed() >= Duration::from_secs(1));
+}
