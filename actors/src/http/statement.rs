@@ -246,7 +246,8 @@ fn checked<'a>(form: Form<'a>, asked: &Asked, rules: &Rules) -> Result<Form<'a>,
         let mut formats = in_url.chain(fields().filter(|field| field.name == key).map(|field| field.content));
         formats.any(|format| format.eq_ignore_ascii_case(b"Values"))
     };
-    if rules.has_tenants() && form.parts.iter().filter(|part| part.is_file).any(is_values) {
+    let reads_all_sql = rules.has_tenants() || rules.workload.limits.is_some();
+    if reads_all_sql && form.parts.iter().filter(|part| part.is_file).any(is_values) {
         return Err(GateError::Unsupported("external data in the Values format is not allowed".to_owned()));
     }
     Ok(form)

@@ -5,7 +5,7 @@
 use housegate_policy::{Allowance, Breach, overlay_settings};
 use housegate_proto::Setting;
 
-use super::{Deadline, Decision, Request, Stage, Workload};
+use super::{Deadline, Decision, Request, Stage, Workload, proven};
 use crate::error::GateError;
 use crate::rules::Rules;
 use crate::shared::Shared;
@@ -21,15 +21,14 @@ pub(super) async fn apply(
     let Some(allowance) = allowance(rules, request, decision).filter(|_| !request.is_replayed_set()) else {
         return Ok(Vec::new());
     };
-    let admitting = async {
-        let imposed = check(&allowance, request, decision)?;
-        if decision.group.is_some() && !decision.is_urgent {
-            decision.seats = shared.quotas.admit(&allowance).await?;
-        }
-        decision.deadline = Deadline::new(allowance.time_limit(), &shared.metrics);
-        Ok::<_, Breach>(imposed)
-    };
-    Ok(Box::pin(admitting).await.inspect_err(|breach| shared.metrics.routing.breaches(breach.kind).inc())?)
+    let count = |breach: &Breach| shared.metrics.routing.breaches(breach.kind).inc();
+    let imposed = check(&allowance, request, decision).inspect_err(count)?;
+    if let Some(group) = decision.group.as_ref().filter(|_| allowance.is_counted() && !decision.is_urgent) {
+        Box::pin(proven::prove(rules, group, request.caller)).await?;
+        decision.seats = Box::pin(shared.quotas.admit(&allowance)).await.inspect_err(count)?;
+    }
+    decision.deadline = Deadline::new(allowance.time_limit(), &shared.metrics);
+    Ok(imposed)
 }
 
 /// The limits that a request is under, once it is routed.
@@ -55,8 +54,11 @@ pub(super) fn check(
 ) -> Result<Vec<Setting>, Breach> {
     allowance.check_network()?;
     let assigned = request.caller.memory.as_ref().map(|memory| memory.assigned());
-    let imposed =
+    let mut imposed =
         allowance.settings(request.settings, request.sql, assigned.as_ref().map_or(&[], |names| names))?;
+    if request.more_data_follows {
+        overlay_settings(&mut imposed, allowance.for_unread_rows(request.sql)?);
+    }
     Ok(if decision.group.is_some() { imposed } else { Vec::new() })
 }
 

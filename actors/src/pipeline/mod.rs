@@ -20,6 +20,7 @@ mod legs;
 mod limits;
 mod memory;
 mod place;
+mod proven;
 mod reach;
 mod rewritten;
 mod route;
@@ -129,6 +130,7 @@ pub(crate) async fn decide(
     let (mut decision, spans_nodes) = Decision::placed(shared, rules, request, identity)?;
     request.trail.note_sender(&decision.identity, &tagged.tags);
     if tagged.is_carried_out {
+        Box::pin(tags::admit_set(shared, rules, caller, &decision.destination)).await?;
         decision.rewritten.get_or_insert_default().is_carried_out = true;
         return Ok(decision);
     }

@@ -7,6 +7,7 @@ use housegate_policy::{
     Refusal, Routing, Subject, Tags, Trace,
 };
 
+use super::proven::ProvenLogins;
 use super::{Caller, Decision, Destination, Request, Stage};
 use crate::error::GateError;
 use crate::groups::Group;
@@ -22,9 +23,14 @@ pub struct Workload {
     pub limits: Option<Limits>,
     /// `authorization.trust_unverified_names`.
     pub trusts_names: bool,
+    pub(super) proven: ProvenLogins,
 }
 
 impl Workload {
+    pub fn new(routing: Routing, limits: Option<Limits>, trusts_names: bool) -> Self {
+        Self { routing, limits, trusts_names, proven: ProvenLogins::default() }
+    }
+
     /// Whether ClickHouse checks the login of each unverified client of `group`, whose name then counts.
     pub fn passes_login(group: &GroupSettings, replace_logins: bool) -> bool {
         let mut members = group.shard.replicas.iter().map(|replica| &replica.member);

@@ -1,13 +1,14 @@
 //! A query's tags: finding them, remembering a session's, and keeping them from ClickHouse.
 
 use bytes::Bytes;
-use housegate_policy::{Refusal, TAG_SETTINGS, TAGS_HEADER, Tags};
+use housegate_policy::{Protocol, Refusal, TAG_SETTINGS, TAGS_HEADER, Tags};
 use housegate_proto::Setting;
 use housegate_sql::{Assignment, Lexer, Statement, assignments};
 
 use super::memory::begins_with_set;
-use super::{Decision, Destination, Request, Stage};
+use super::{Caller, Decision, Destination, Request, Stage, proven, route_login};
 use crate::error::GateError;
+use crate::rules::Rules;
 use crate::shared::Shared;
 
 /// What both names of the setting begin with.
@@ -48,6 +49,21 @@ pub(super) fn read(shared: &Shared, request: &Request<'_>) -> Result<Tagged, Gat
         tagged.read_statement(request)?;
     }
     Ok(tagged)
+}
+
+/// An HTTP session is kept for its tags, so a stranger must not be able to open one.
+pub(super) async fn admit_set(
+    shared: &Shared,
+    rules: &Rules,
+    caller: &Caller,
+    destination: &Destination,
+) -> Result<(), GateError> {
+    if caller.protocol != Protocol::Native
+        && let Some(group) = route_login(shared, rules, caller, destination).await?
+    {
+        proven::prove(rules, &group, caller).await?;
+    }
+    Ok(())
 }
 
 impl Tagged {

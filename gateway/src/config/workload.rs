@@ -49,7 +49,7 @@ impl Config {
         let routing = routing.map_err(|found| mistakes.extend(found));
         match (routing, Limits::new(&self.limits).map_err(|found| mistakes.extend(found))) {
             (Ok(routing), Ok(limits)) if mistakes.is_empty() => {
-                Ok(Workload { routing, limits, trusts_names: self.authorization.trust_unverified_names })
+                Ok(Workload::new(routing, limits, self.authorization.trust_unverified_names))
             }
             _ => Err(mistakes),
         }

@@ -269,6 +269,11 @@ impl<'a> Allowance<'a> {
         self.entries.iter().flat_map(|(_, entry)| entry.keys()).map(ToString::to_string).collect()
     }
 
+    /// Whether [`Quotas::admit`](crate::Quotas::admit) has anything to count.
+    pub fn is_counted(&self) -> bool {
+        self.entries.iter().any(|(_, entry)| entry.concurrency.is_some() || entry.rate.is_some())
+    }
+
     pub fn check_network(&self) -> Result<(), Breach> {
         let address = self.address;
         match self.each(|entry| &entry.networks).find(|limit| !Network::any_contains(&limit.value, address)) {

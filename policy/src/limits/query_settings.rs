@@ -27,6 +27,27 @@ const INDIRECT: [&str; 12] = [
     "allow_experimental_eval_table_function",
 ];
 
+/// With both off, rows in the Values format are literals, and so hold no subquery with settings of its own.
+const ROW_EXPRESSIONS: [&str; 2] =
+    ["input_format_values_interpret_expressions", "input_format_values_deduce_templates_of_expressions"];
+
+/// Parameters of a URL that are no settings, so that no pattern is meant for them.
+const NOT_SETTINGS: [&str; 13] = [
+    "buffer_size",
+    "client_protocol_version",
+    "close_session",
+    "compress",
+    "database",
+    "decompress",
+    "default_format",
+    "quota_key",
+    "role",
+    "session_check",
+    "session_timeout",
+    "stacktrace",
+    "wait_end_of_query",
+];
+
 /// A server that does not know it fails the query, rather than run it without.
 pub(super) fn setting(name: &str, value: &str) -> Setting {
     let name = String::from_utf8_lossy(canonical(name.as_bytes()));
@@ -73,6 +94,18 @@ impl Allowance<'_> {
         Ok(ours)
     }
 
+    /// The further settings for an INSERT whose rows follow `sql` unread.
+    pub fn for_unread_rows(&self, sql: &[u8]) -> Result<Vec<Setting>, Breach> {
+        let Some(guard) = self.guard() else { return Ok(Vec::new()) };
+        for assignment in assignments(sql).unwrap_or_default() {
+            let is_listed = ROW_EXPRESSIONS.iter().any(|name| *name.as_bytes() == *assignment.name);
+            if is_listed && assignment.value.as_deref() != Some(b"0") {
+                return Err(could_evade(format_args!("setting {}", shown(&assignment.name)), guard));
+            }
+        }
+        Ok(ROW_EXPRESSIONS.map(|name| setting(name, "0")).into())
+    }
+
     /// The key of some list that forces or forbids.
     fn guard(&self) -> Option<&str> {
         let forced = self.each(|entry| &entry.forced).map(|limit| &*limit.key);
@@ -92,6 +125,7 @@ impl Allowance<'_> {
             return Ok(());
         }
         let is_listed = |pattern: &String| match pattern.strip_suffix('*') {
+            Some(_) if NOT_SETTINGS.iter().any(|parameter| parameter.as_bytes() == name) => false,
             Some(start) => spellings(canonical(name)).any(|spelling| spelling.starts_with(start.as_bytes())),
             None => canonical(pattern.as_bytes()) == canonical(name),
         };

@@ -6,6 +6,7 @@ mod audit;
 mod explain;
 mod openfga;
 mod openfga_stand_in;
+mod over_http;
 mod quotas;
 mod routers;
 mod scripts;
