@@ -2,9 +2,11 @@
 
 use std::fs;
 use std::net::SocketAddr;
+use std::sync::mpsc::{TryRecvError, channel};
 
 use housegate_tests::{
-    ClickHouse, Gateway, Process, Signal, eventually, free_address, node_config, python_command, scratch_dir,
+    Call, ClickHouse, Gateway, HttpClient, Process, Signal, eventually, free_address, node_config,
+    python_command, scratch_dir,
 };
 use serde_json::json;
 
@@ -122,4 +124,33 @@ fn a_successor_that_cannot_start_leaves_the_old_process_serving() {
     assert_eq!(connect(old.address()).value("SELECT 1").unwrap(), "1");
     let _new = succeed(&old, &["-takeover"]);
     assert!(old.wait_exit().success());
+}
+
+#[test]
+fn under_load_over_http() {
+    let server = ClickHouse::shared();
+    let database = crate::site::database_with_table(server);
+    let patient = json!({ "drain_delay": "10m", "shutdown_timeout": "10m" });
+    let first = Gateway::builder().both_doors(server).config(patient).start();
+    let (address, (running, stop)) = (first.http_address(), channel::<()>());
+    let insert = Call::post(format!("INSERT INTO {database}.t VALUES (1)"));
+    let load = std::thread::spawn(move || {
+        let (mut client, mut written) = (HttpClient::connect(address).unwrap(), 0);
+        while stop.try_recv() == Err(TryRecvError::Empty) {
+            let reply = client.ask(&insert).unwrap();
+            reply.ok();
+            written += 1;
+            if reply.header("Connection") == Some("Close") {
+                client = HttpClient::connect(address).unwrap();
+            }
+        }
+        written
+    });
+    let rows = || server.sql(&format!("SELECT count() FROM {database}.t")).parse::<u64>().unwrap();
+    let _last = take_over_thrice(first, &|| {
+        let enough = rows() + 5;
+        eventually("more rows are written", || rows() >= enough || load.is_finished());
+    });
+    drop(running);
+    assert_eq!(load.join().unwrap(), rows());
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::sync::LazyLock;
 
 use housegate_proto::{ClientInfo, QueryKind};
-use housegate_tests::{FaultRelay, Login, unique_name};
+use housegate_tests::{Call, FaultRelay, Login, free_address, unique_name};
 
 use super::*;
 use crate::keys::{ALICE, assert_refused};
@@ -205,4 +205,28 @@ fn each_login_of_a_cluster_may_refer_to_a_secret_which_a_reload_reads_again() {
     gateway.wait_log("clusters.c.auth_profiles.reading.password: cannot read the file reader");
     let said = format!("{}{}{}", gateway.log(), gateway.admin("/admin/config"), first_group(&gateway));
     assert!(["s3cret", "of-reader", "of-etl"].iter().all(|secret| !said.contains(secret)), "{said}");
+}
+
+#[test]
+fn over_http_the_profile_the_role_and_the_real_user_are_the_same() {
+    let connection = json!({ "database": "system", "role": "loader" });
+    let member = json!({ "cluster": "c", "defaultAuthProfile": "loading", "connection": connection });
+    let gateway = with_profiles(json!({ "endpoint": server().url() }))
+        .config(in_main(json!({ "members": [member] })))
+        .config(json!({ "http": { "listen": free_address() } }))
+        .start();
+    let ask = |call: Call| call.login("alice", ALICES).at(gateway.http_address());
+    let state = Call::post(
+        "SELECT user, currentDatabase(), currentRoles(), quota_key, http_user_agent \
+         FROM system.processes WHERE query_id = queryID()",
+    );
+    let claiming = state.clone().param("quota_key", "static:bob").header("X-ClickHouse-Quota", "static:bob");
+    assert_eq!(
+        ask(claiming.header("User-Agent", "report")).ok(),
+        "etl\tsystem\t['loader']\tstatic:alice\tstatic:alice via House Gate (report)"
+    );
+    ask(state.clone().param("role", "auditor")).assert_error(403, "the parameter role");
+    ask(Call::post("SET ROLE auditor").param("session_id", "s")).assert_error(403, "has a fixed role");
+    ask(Call::post("USE default").param("session_id", "s")).ok();
+    assert!(ask(state.param("session_id", "s")).ok().starts_with("etl\tdefault\t['loader']"));
 }

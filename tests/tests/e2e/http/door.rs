@@ -1,6 +1,6 @@
 //! What the `http` section says, and requests that are no HTTP.
 
-use housegate_tests::{Authority, Haproxy};
+use housegate_tests::{Authority, Haproxy, OidcProvider, Signal};
 
 use super::*;
 
@@ -115,4 +115,66 @@ fn what_is_no_request_gets_a_clear_refusal() {
             reply.text()
         );
     }
+}
+
+#[test]
+fn a_proxy_header_gives_the_clients_address() {
+    let networks = json!({ "proxy_protocol": { "trusted_networks": ["127.0.0.1"] }, "allowed_networks": ["10.0.0.0/8"] });
+    let gateway = door(networks).start();
+    let from = |address: &str| {
+        let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+        client.send_raw(format!("PROXY TCP4 {address} 127.0.0.1 4000 8124\r\n").as_bytes()).unwrap();
+        let call = Call::post("SELECT forwarded_for FROM system.processes WHERE query_id = queryID()");
+        client.ask(&call.header("X-Forwarded-For", "10.9.9.9")).unwrap()
+    };
+    assert_eq!(from("10.1.1.1").ok(), "10.1.1.1");
+    from("192.0.2.1").assert_error(195, "192.0.2.1");
+    Call::post("SELECT 1").at(gateway.http_address()).assert_error(195, "127.0.0.1");
+}
+
+#[test]
+fn a_bearer_token_is_checked_at_each_request_and_goes_no_further() {
+    let provider = OidcProvider::shared();
+    let (gateway, relay) = behind_relay(json!({
+        "upstream_auth": { "username": "svc", "password": "s3cret" },
+        "auth": { "provider": "oidc", "oidc": provider.settings() },
+    }));
+    let who = Call::get("SELECT user, quota_key FROM system.processes WHERE query_id = queryID()");
+    let bearing = |token: &str| who.clone().header("Authorization", &format!("Bearer {token}"));
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    for user in ["alice", "bob"] {
+        let token = provider.token(user, json!({}));
+        assert_eq!(client.ask(&bearing(&token)).unwrap().ok(), format!("svc\toidc:{user}"));
+        assert!(relay.times_sent(&token) == 0 && !gateway.log().contains(&token));
+    }
+    client.ask(&who).unwrap().assert_error(516, "a token is required");
+    let expired = provider.token("alice", json!({ "exp": 1 }));
+    client.ask(&bearing(&expired)).unwrap().assert_error(516, "has expired");
+}
+
+#[test]
+fn a_reload_spares_a_running_request_and_holds_for_the_next() {
+    let gateway = door(with_users()).start();
+    let insert = Call::post("")
+        .param("query", "INSERT INTO FUNCTION null('n UInt8') FORMAT TSV")
+        .header("Transfer-Encoding", "chunked");
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    client.send(&insert.login("alice", ALICES)).unwrap();
+    client.send_raw(b"4\r\n1\n2\n\r\n").unwrap();
+    eventually("it runs", || gateway.sessions().iter().any(|session| session["state"] == "running"));
+
+    let other = ClickHouse::shared_b();
+    gateway.rewrite_config(json!({
+        "upstream": other.address(),
+        "upstream_http": other.url(),
+        "http": { "path_prefix": "/db" },
+        "auth": { "static": { "users": { "alice": null } } },
+    }));
+    gateway.signal(Signal::HUP);
+    gateway.wait_log("config reloaded");
+    client.send_raw(b"0\r\n\r\n").unwrap();
+    client.reply().unwrap().ok();
+    let call = Call::to("GET", "/db").param("query", SERVER);
+    client.ask(&call.clone().login("alice", ALICES)).unwrap().assert_error(516, "");
+    assert_eq!(client.ask(&call.login("bob", BOBS)).unwrap().ok(), "b");
 }

@@ -2,7 +2,7 @@
 
 use housegate_policy::REPLICA_TAG_SETTING;
 use housegate_proto::{Query, Setting};
-use housegate_tests::{Authority, Haproxy, Signal, unique_name};
+use housegate_tests::{Authority, Haproxy, Signal, node_config, unique_name};
 
 use super::*;
 use crate::support::connect;
@@ -139,4 +139,33 @@ fn a_tag_waits_for_its_own_replica_and_locks_nothing() {
     assert_eq!(Call::get(SERVER).at(address).ok(), "a");
     drop(running);
     assert_eq!(waiter.reply().unwrap().ok(), "b");
+}
+
+#[test]
+fn a_tag_means_the_same_replica_through_a_peer() {
+    let (servers, database, seed) =
+        ([ClickHouse::shared(), ClickHouse::shared_b()], unique_name("tagged"), free_address());
+    for server in servers {
+        server.sql(&format!("CREATE DATABASE {database}"));
+    }
+    let owner = before_replicas(json!(servers.map(replica)))
+        .config(node_config("owner", 1, seed, &[]))
+        .config(json!({ "membership": { "databases": [database] } }))
+        .start();
+    let router = Gateway::builder()
+        .config(node_config("router", 2, free_address(), &[seed]))
+        .config(json!({ "http": { "listen": free_address() } }))
+        .start();
+    router.wait_database(&database);
+    let expected = servers_by(&owner, tagged);
+    assert!(expected.contains('a') && expected.contains('b'));
+    assert_eq!(servers_by(&router, |key| tagged(key).param("database", &database)), expected);
+
+    let mut native = connect(router.address());
+    native.execute(&format!("USE {database}")).unwrap();
+    let by_setting = keys().map(|key| {
+        let settings = vec![Setting::custom(REPLICA_TAG_SETTING, &key)];
+        native.run(&Query { settings, ..Query::new(SERVER) }).unwrap().value().unwrap()
+    });
+    assert_eq!(by_setting.collect::<String>(), expected);
 }
