@@ -163,6 +163,8 @@ impl<'a> Download<'a> {
                 self.put_status(out);
                 put_header("X-ClickHouse-Progress", progress, out);
             }
+            // A query can name its own response headers, and must not speak for a gateway.
+            HeadLine::Header { name, .. } if self.replica.is_some() && is(name, FAULT_HEADER) => {}
             HeadLine::Header { name, value } => {
                 self.is_from_gateway |= is(name, FAULT_HEADER);
                 let own_id = self.manner.query_id.as_deref().filter(|_| is(name, "x-clickhouse-query-id"));

@@ -119,6 +119,8 @@ impl Exchange<'_, '_> {
             next_tick: now + TICK,
         };
         let outcome = std::future::poll_fn(|cx| self.poll(&mut flow, alarm, cx)).await;
+        // Content that was counted as read must not be taken for the next request.
+        self.client.input.consume(flow.to_server.direct);
         if outcome.is_err() && !flow.to_client.is_empty() {
             // The client's stream stops at a place where nothing can be said.
             self.client.is_mid_packet = true;
@@ -129,8 +131,6 @@ impl Exchange<'_, '_> {
         }
         outcome?;
         let is_sent = self.upload.is_sent() && flow.to_server.is_empty() && !flow.is_refused;
-        // Content that was counted as read must not be taken for the next request.
-        self.client.input.consume(flow.to_server.direct);
         let is_clean = is_sent && self.download.is_done() && flow.from_server.is_empty();
         Ok(Finished { tail: flow.to_client.queued, is_clean })
     }

@@ -8,7 +8,7 @@ use housegate_policy::{
     Address, PAYER_SETTING, REPLICA_TAG_SETTING, Refusal, TOKEN_SETTING, is_gateway_setting, sign_query,
 };
 use housegate_proto::Setting;
-use housegate_proto::http::{Header, put_header, put_param};
+use housegate_proto::http::{Header, Login, is_read_as_written, put_header, put_param};
 
 use super::TAG_HEADER;
 use super::asked::{Asked, Handler};
@@ -23,6 +23,7 @@ use crate::shared::Shared;
 
 /// Headers that concern one connection, or that only the gateway may write.
 const NOT_PASSED: &[&[u8]] = &[
+    b"authorization",
     b"connection",
     b"content-length",
     b"expect",
@@ -76,7 +77,7 @@ impl Head {
 
     /// A header leaves the URL its whole length, but cannot carry every byte.
     fn either(&mut self, header: &str, param: &str, value: &[u8]) {
-        if value.len() <= 1024 && value.iter().all(u8::is_ascii_graphic) {
+        if value.len() <= 1024 && value.iter().all(u8::is_ascii_graphic) && is_read_as_written(value) {
             self.header(header, value);
         } else {
             self.param(param, value);
@@ -153,7 +154,10 @@ impl Outbound<'_> {
     ) -> Result<(), GateError> {
         let Self { rules, caller, asked, .. } = *self;
         let access = replica.access(rules, caller);
-        access.http_login(caller).put(&mut head.params, &mut head.headers);
+        match access.stand_in {
+            Some(_) => access.http_login(caller).put(&mut head.params, &mut head.headers),
+            None => self.put_own_login(&caller.http_login(), head),
+        }
         if asked.params.get("role").is_some() && (access.role().is_some() || rules.has_tenants()) {
             return Err(Refusal::new(
                 "the parameter role is not allowed: the gateway chooses the login and its roles",
@@ -177,6 +181,18 @@ impl Outbound<'_> {
         Ok(())
     }
 
+    /// The web UI's `Authorization: never` takes the place of Basic: ClickHouse reads only one such header.
+    fn put_own_login(&self, login: &Login, head: &mut Head) {
+        let Some(never) = self.asked.head.header("authorization").filter(|_| login.bearer.is_none()) else {
+            return login.put(&mut head.params, &mut head.headers);
+        };
+        head.header("Authorization", never);
+        if !login.user.is_empty() {
+            head.param("user", &login.user);
+            head.param("password", &login.password);
+        }
+    }
+
     /// Those of `shard.settings` that the client has given no value of its own.
     pub fn defaults(&self) -> impl Iterator<Item = (&String, &String)> {
         let all = self.group.into_iter().flat_map(|group| &group.settings.shard.settings);
@@ -194,17 +210,15 @@ impl Outbound<'_> {
         }
         let mut own = Vec::new();
         // A peer knows the client from its ticket.
-        if !is_peer {
-            caller.http_login().put(&mut head.params, &mut head.headers);
-            if let (Some(signer), Some(sidecar)) = (&shared.signer, &shared.sidecar) {
-                let token = sign_query(&**signer, self.signed_text, SystemTime::now()).map_err(|error| {
-                    shared.metrics.token_errors.inc();
-                    Refusal::new(format!("cannot sign the query: {error}"))
-                })?;
-                shared.metrics.tokens_injected.inc();
-                own.push((TOKEN_SETTING, token));
-                own.extend(sidecar.payer.clone().map(|payer| (PAYER_SETTING, payer)));
-            }
+        self.put_own_login(&if is_peer { Login::default() } else { caller.http_login() }, head);
+        if !is_peer && let (Some(signer), Some(sidecar)) = (&shared.signer, &shared.sidecar) {
+            let token = sign_query(&**signer, self.signed_text, SystemTime::now()).map_err(|error| {
+                shared.metrics.token_errors.inc();
+                Refusal::new(format!("cannot sign the query: {error}"))
+            })?;
+            shared.metrics.tokens_injected.inc();
+            own.push((TOKEN_SETTING, token));
+            own.extend(sidecar.payer.clone().map(|payer| (PAYER_SETTING, payer)));
         }
         for setting in self.settings.iter().filter(|setting| own.iter().all(|(name, _)| setting.name != name))
         {

@@ -49,6 +49,14 @@ impl Conversation {
     async fn fetch_page(&mut self, call: &mut Call<'_>) -> Result<Answer, GateError> {
         let Self { shared, entry, caller, hop, alarm, .. } = self;
         let Call { client, rules, asked, upload, manner, course } = call;
+        // A server that lacks the page may hand the request to its handler of queries.
+        if caller.is_under_policy(rules) {
+            if !upload.is_read() {
+                return Err(GateError::Unsupported("a request for a page can have no body".to_owned()));
+            }
+            let is_verbose = asked.params.get("verbose").is_some_and(|value| value == "1");
+            asked.head.query = if is_verbose { "verbose=1" } else { "" }.into();
+        }
         let (destination, group) = (place(shared, caller, "", false, None)?, shared.groups.first_with_http());
         let errand = Errand {
             shared,

@@ -153,10 +153,9 @@ impl Run<'_, '_> {
                     &self.call.course,
                     self.request.database,
                 );
-                sessions.keep(key, changed, session.timeout);
+                sessions.keep(key, self.known, changed, session.timeout);
             }
-            Ok(_) => sessions.keep(key, None, session.timeout),
-            Err(_) => {}
+            _ => sessions.keep(key, self.known, None, session.timeout),
         }
     }
 }

@@ -59,6 +59,7 @@ pub(super) struct Known {
     /// Its tags, and the settings that defaults must not override. A request without a session has none.
     pub memory: Option<Arc<Memory>>,
     pub temporary_tables: Vec<String>,
+    has_state: bool,
 }
 
 impl Known {
@@ -79,7 +80,7 @@ impl Known {
         {
             return None;
         }
-        let mut known = self.clone();
+        let mut known = Self { has_state: true, ..self.clone() };
         match statement {
             Statement::Use { database } => known.database.clone_from(database),
             Statement::Set { .. } if !rewritten.is_some_and(|rewritten| rewritten.is_carried_out) => {
@@ -158,13 +159,17 @@ impl KnownSessions {
         Ok(())
     }
 
-    /// Notes that a session was used just now, and its new state if that has `changed`.
-    pub(super) fn keep(&self, key: SessionKey, changed: Option<Known>, timeout: Duration) {
+    /// Notes that a session was used just now, and its new state if that has `changed` from `before`.
+    pub(super) fn keep(&self, key: SessionKey, before: &Known, changed: Option<Known>, timeout: Duration) {
         let expires = Instant::now() + timeout.saturating_sub(EXPIRY_MARGIN);
         let mut sessions = self.0.lock();
         match changed {
             Some(known) => drop(sessions.insert(key, (known, expires))),
-            None => sessions.get_mut(&key).into_iter().for_each(|(_, until)| *until = expires),
+            // It is swept during a query that outlasts the timeout, but a running query is not idle.
+            None if before.has_state => {
+                sessions.entry(key).or_insert_with(|| (before.clone(), expires)).1 = expires;
+            }
+            None => {}
         }
     }
 

@@ -2,7 +2,7 @@
 //! that takes, and puts changed SQL back where the server will find it.
 
 use bytes::Bytes;
-use housegate_proto::http::{Coding, Form, HttpError, Part, Unpacker};
+use housegate_proto::http::{Coding, Form, HttpError, Part, Unpacker, is_read_as_written};
 use housegate_sql::rewrite::{Rows, find_rows};
 
 use super::asked::{Asked, Handler, is_on};
@@ -72,13 +72,17 @@ impl Search<'_> {
             }
             return Ok(Found {
                 sql: url_sql(),
-                is_opaque: self.asked.head.method == "POST",
+                is_opaque: !matches!(&self.asked.head.method[..], b"GET" | b"HEAD"),
                 ..Found::default()
             });
         }
-        let found = match self.asked.head.header("content-type").filter(|kind| Form::is_type(kind)) {
-            Some(content_type) => Box::pin(self.in_form(content_type)).await,
-            None => self.in_text().await,
+        let found = match self.asked.head.header("content-type") {
+            Some(kind) if Form::is_type(kind) => Box::pin(self.in_form(kind)).await,
+            // ClickHouse might find a form where we see none.
+            Some(kind) if !is_read_as_written(kind) => {
+                Err(HttpError::Unsupported("a Content-Type with =? or a control character".to_owned()).into())
+            }
+            _ => self.in_text().await,
         };
         match found {
             // ClickHouse may know better, and if not, it says so in its own words.
@@ -124,7 +128,8 @@ impl Search<'_> {
         loop {
             // Each look reads the text from its start, so a long one gets fewer.
             if is_whole || text.len() >= next_look {
-                next_look = if text.len() < FIRST_READ_BYTES { 0 } else { (2 * text.len()).min(limit) };
+                let growth = if text.len() < FIRST_READ_BYTES { 1 } else { text.len() };
+                next_look = (text.len() + growth).min(body_start + limit + 1);
                 let rows = find_rows(&text, is_whole);
                 let rows = rows.filter(|rows| rows.is_certain || !self.is_strict && rows.start < text.len());
                 let wants_values =

@@ -2,7 +2,7 @@
 
 use memchr::memmem;
 
-use super::{HttpError, split_header, split_line};
+use super::{HttpError, is_read_as_written, split_header, split_line};
 
 const MAX_PARTS: usize = 10_000;
 const DAMAGED: HttpError = HttpError::Malformed("the multipart form is damaged");
@@ -83,7 +83,8 @@ impl<'a> Part<'a> {
         }
         let disposition = disposition.ok_or(DAMAGED)?;
         let name = attribute(disposition, "name").and_then(|name| str::from_utf8(name).ok());
-        let name = name.filter(|name| !name.contains(['"', '\\', ';']));
+        let name =
+            name.filter(|name| is_read_as_written(name.as_bytes()) && !name.contains(['"', '\\', ';']));
         Ok(Self {
             name: name.ok_or(HttpError::Malformed("a part of the form has no plain name"))?,
             is_file: attribute(disposition, "filename").is_some(),

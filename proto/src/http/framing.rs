@@ -25,6 +25,8 @@ enum State {
         is_blank: bool,
     },
     Done,
+    /// After an error there is no telling where the body ends.
+    Broken,
 }
 
 const NEXT_CHUNK: State = State::Size { size: 0, has_digit: false };
@@ -97,7 +99,7 @@ impl Framing {
                 State::Length(left) => (left, State::Length, State::Done),
                 State::Data(left) => (left, State::Data, State::AfterData),
                 _ => {
-                    self.state = self.after(*byte)?;
+                    self.state = self.after(*byte).inspect_err(|_| self.state = State::Broken)?;
                     continue;
                 }
             };

@@ -44,6 +44,14 @@ pub enum HttpError {
     Coding(String),
 }
 
+/// Whether ClickHouse takes this text in a header for what it says. It trims white space of every kind, and
+/// decodes words such as `=?UTF-8?Q?a?=`.
+pub fn is_read_as_written(value: &[u8]) -> bool {
+    value == value.trim_ascii()
+        && !value.iter().any(u8::is_ascii_control)
+        && memchr::memmem::find(value, b"=?").is_none()
+}
+
 /// The line at the start of `bytes` without its ending, and its length with it.
 fn split_line(bytes: &[u8]) -> Option<(&[u8], usize)> {
     let end = memchr::memchr(b'\n', bytes)?;

@@ -89,7 +89,8 @@ impl ResponseHead {
                 .find_map(|item| item.trim_ascii().strip_prefix(b"timeout="));
             self.keep_alive = timeout.and_then(decimal).map(Duration::from_secs);
         } else if is("transfer-encoding") {
-            self.is_chunked = lists(value, "chunked");
+            // `http_response_headers` can give it any value, and ClickHouse sends chunks all the same.
+            self.is_chunked = true;
         } else if is("content-length") {
             self.length =
                 Some(decimal(value).ok_or(HttpError::Malformed("the Content-Length is not a number"))?);

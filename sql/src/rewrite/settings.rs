@@ -82,6 +82,8 @@ fn check(name: &str, value: Option<&str>) -> Walked {
         | "distributed_plan_worker_cluster"
         | "url_base"
         | "s3_base" => &[],
+        // It could pass a result off as an error, which is neither billed nor recorded as done.
+        "http_response_headers" => &["{}"],
         other if other.starts_with("http_allow_") => OFF,
         other if other.ends_with("_dialect") && !other.starts_with("param_") => OFF,
         _ => return Ok(()),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use housegate_tests::{Ending, Signal};
+use housegate_tests::{Direction, Ending, Signal};
 
 use super::*;
 
@@ -115,4 +115,42 @@ fn slow_and_silent_clients_are_let_go() {
     in_body.reply().unwrap().assert_error(209, "stalled_client_timeout");
     assert_eq!(silent.line().unwrap_err().kind(), std::io::ErrorKind::UnexpectedEof);
     assert!(opened.elapsed() >= Duration::from_secs(1));
+}
+
+#[test]
+fn the_rest_of_a_lost_upload_is_not_taken_for_the_next_request() {
+    let (gateway, relay) = behind_relay(json!({}));
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    let insert =
+        Call::post("1\n".repeat(8 << 20)).param("query", "INSERT INTO FUNCTION null('n UInt8') FORMAT TSV");
+    relay.cut_after_bytes(Direction::ToServer, 1 << 20, Ending::Reset);
+    client.ask(&insert).unwrap().assert_error(319, "outcome is unknown");
+    assert_eq!(client.ask(&Call::get("SELECT 7")).unwrap().ok(), "7");
+}
+
+#[test]
+fn a_damaged_chunk_ends_its_connection() {
+    let mut client = HttpClient::connect(Gateway::shared().http_address()).unwrap();
+    let call = Call::post("4\r\n").header("Transfer-Encoding", "chunked").header("Expect", "100-continue");
+    client.send(&call).unwrap();
+    assert_eq!(client.head().unwrap().status, 100);
+    // Read a second time, its content would be the end of a body.
+    client.send_raw(b"\n0\n\nGET /ping HTTP/1.1\r\n\r\n").unwrap();
+    client.reply().unwrap().assert_error(36, "chunk");
+    assert!(client.line().is_err());
+}
+
+#[test]
+fn headers_that_a_query_names_mislead_no_gateway() {
+    let naming = |call: Call, headers| call.param("http_response_headers", headers);
+    let unchunked = naming(Call::get("SELECT 7"), "{'Transfer-Encoding':'identity','Content-Length':'0'}");
+    assert_eq!(unchunked.at(Gateway::shared().http_address()).ok(), "7");
+
+    let cluster = Cluster::shared();
+    let database = cluster.create_database(&cluster.clickhouse_b, "far");
+    cluster.clickhouse_b.sql(&format!("CREATE TABLE {database}.t (n UInt8) ENGINE = Memory"));
+    let insert = Call::post("INSERT INTO t VALUES (1)").param("database", &database);
+    naming(insert, "{'X-House-Gate-Fault':'upstream','X-ClickHouse-Exception-Code':'279'}")
+        .at(cluster.a.http_address());
+    assert_eq!(cluster.clickhouse_b.sql(&format!("SELECT count() FROM {database}.t")), "1");
 }

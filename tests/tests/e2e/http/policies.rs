@@ -119,6 +119,31 @@ fn nothing_reaches_past_the_wall() {
 }
 
 #[test]
+fn an_external_table_has_no_second_name() {
+    let (gateway, physical) = with_tenants(json!({}));
+    let rows = format!("((SELECT n FROM {physical}.`crm.t`))");
+    for name in ["ext ", "=?UTF-8?Q?ext?="] {
+        let call = form(&[("query", "SELECT 1"), (&format!("\"{name}\"; filename=ext"), &rows)]);
+        let call = call.param("ext_structure", "n UInt64").param("ext_format", "Values");
+        as_alice(call, &gateway).assert_error(36, "no plain name");
+    }
+}
+
+#[test]
+fn no_header_means_one_thing_here_and_another_to_clickhouse() {
+    let (gateway, physical) = with_tenants(json!({}));
+    let hidden = format!(" PARALLEL WITH DROP TABLE {physical}.`crm.t`");
+    for kind in ["=?UTF-8?Q?multipart/form-data?=", "\x0bmultipart/form-data", "\x0cmultipart/form-data"] {
+        let call = Call::post(form(&[("query", &hidden)]).body)
+            .param("query", "INSERT INTO t FORMAT TSV")
+            .header("Content-Type", &format!("{kind}; boundary=cut"));
+        as_alice(call, &gateway).assert_error(48, "Content-Type");
+    }
+    let disguised = Call::get("SELECT currentDatabase()").param("database", "=?UTF-8?Q?system?=");
+    disguised.at(Gateway::shared().http_address()).assert_error(81, "does not exist");
+}
+
+#[test]
 fn a_tenants_errors_name_no_stored_table_early_or_late() {
     let (gateway, physical) = with_tenants(json!({}));
     as_alice(Call::post("INSERT INTO t SELECT * FROM numbers(3000000)"), &gateway).ok();
@@ -178,4 +203,56 @@ fn a_signature_covers_the_statement_and_a_sidecar_makes_one() {
     let sidecar = pinned(ALICE, &gateway).config(doors).start();
     let printed = housegate_tests::python("connect.py", [&sidecar.http_address().to_string(), &database]);
     assert_eq!(printed, "ok\n");
+}
+
+#[test]
+fn the_web_uis_way_to_log_in_reaches_the_right_user() {
+    let as_ui = |user, password| {
+        let call = Call::post("SELECT currentUser()").header("Authorization", "never");
+        call.param("user", user).param("password", password)
+    };
+    assert_eq!(as_ui("alice", ALICES).at(door(with_users()).start().http_address()).ok(), "svc");
+    on_each_route(|address, _, database| {
+        assert_eq!(as_ui("svc", "s3cret").param("database", database).at(address).ok(), "svc");
+        let refusal = as_ui("default", "wrong").param("database", database).at(address);
+        assert!(refusal.code().is_some() && refusal.header("WWW-Authenticate").is_none());
+    });
+}
+
+#[test]
+fn a_page_carries_no_sql_and_no_login_past_a_policy() {
+    let (gateway, relay) = behind_relay(with_users());
+    for (method, path) in [("GET", "/play"), ("GET", "/ping"), ("OPTIONS", "/")] {
+        let call = Call::to(method, path).param("query", "SELECT smuggled").param("password", ALICES);
+        assert!(call.at(gateway.http_address()).status < 300);
+    }
+    let with_body = Call { body: b"SELECT smuggled".into(), ..Call::to("GET", "/play") };
+    with_body.header("Content-Length", "15").at(gateway.http_address()).assert_error(48, "no body");
+    Call::to("GET", "/replicas_status?verbose=1").at(gateway.http_address()).ok();
+    assert_eq!(["smuggled", ALICES, "?verbose=1 "].map(|text| relay.times_sent(text)), [0, 0, 1]);
+}
+
+#[test]
+fn a_tenant_names_no_response_header() {
+    let (gateway, _) = with_tenants(json!({}));
+    let headers = "{'X-ClickHouse-Exception-Code':'1'}";
+    for call in [
+        Call::get("SELECT 1").param("http_response_headers", headers),
+        Call::get(&format!("SELECT 1 SETTINGS http_response_headers = {headers}")),
+    ] {
+        as_alice(call, &gateway).assert_error(403, "http_response_headers");
+    }
+}
+
+#[test]
+fn a_session_outlives_a_query_that_is_longer_than_its_timeout() {
+    let (gateway, _) = with_tenants(json!({}));
+    let in_session = |call: Call, seconds| {
+        call.param("session_id", "long").param("session_timeout", seconds).login("alice", ALICES)
+    };
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    let mut ask = |sql, seconds| client.ask(&in_session(Call::post(sql), seconds)).unwrap().ok();
+    ask("USE shop", "3");
+    ask("SELECT sum(sleepEachRow(1)) FROM numbers(4) SETTINGS max_block_size = 1", "60");
+    assert_eq!(ask("SELECT count() FROM t", "60"), "0");
 }
