@@ -12,6 +12,6 @@ RUN CARGO_PROFILE_RELEASE_STRIP=true cargo build --release --locked --package ho
 FROM ${BASE_IMAGE}
 COPY --from=build /housegate /usr/local/bin/housegate
 USER 65532:65532
-EXPOSE 8124 9001 9091
+EXPOSE 8124 8125 9001 9091
 HEALTHCHECK --interval=5s --timeout=5s --start-period=30s CMD ["/usr/local/bin/housegate", "ready"]
 ENTRYPOINT ["/usr/local/bin/housegate"]

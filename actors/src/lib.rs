@@ -30,8 +30,11 @@ mod upstream;
 
 pub use cluster::{GossipParts, IndexerId, NetworkStateStatus};
 pub use history::{Latencies, QueryFilter, QueryRecord, TRAFFIC_SECONDS, TrafficSecond};
+pub use http::forwarded_client;
 pub use net::{TlsAcceptor, TlsConnector, TlsError};
-pub use node::{GroupStatus, MemberStatus, Node, NodeParts, PoolStatus, ToolCaller, Totals};
+pub use node::{
+    GroupStatus, MemberStatus, Node, NodeParts, PoolStatus, ToolCaller, ToolClient, ToolStream, Totals,
+};
 pub use peer::{AdminAnswer, AdminCall, IncomingCall, MAX_ADMIN_REPLY_BYTES};
 pub use pipeline::{Candidate, Explanation, LoginRules, SessionKind, Supposition, Tenancy, Workload};
 pub use pool::{PoolRefusal, ReplicaStatus};

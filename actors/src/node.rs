@@ -24,7 +24,7 @@ use tokio::time::{sleep, timeout};
 
 pub use self::admin::PoolStatus;
 pub use self::clusters::{GroupStatus, MemberStatus};
-pub use self::tools::ToolCaller;
+pub use self::tools::{ToolCaller, ToolClient, ToolStream};
 use self::workload::WorkloadChores;
 use crate::chore::Chore;
 use crate::cluster::{
@@ -213,14 +213,24 @@ impl Node {
         if let Some(gossip) = gossip {
             self.membership.get_or_init(|| self.shared.keep(|shared| Membership::new(shared, gossip)));
         }
-        if timeout(SETTLING_TIME, self.shared.cluster.until_settled()).await.is_err() {
-            tracing::warn!("serving before gossip or network state has answered");
-        }
+        self.settle().await;
         self.listen(Port::Client, client);
         if let Some(http) = http {
             self.listen(Port::Http, http);
         }
         self.advance(Phase::Ready);
+    }
+
+    /// As [`Self::open`], for a node whose only client comes through [`Self::connect`].
+    pub async fn open_without_ports(&self) {
+        self.settle().await;
+        self.advance(Phase::Ready);
+    }
+
+    async fn settle(&self) {
+        if timeout(SETTLING_TIME, self.shared.cluster.until_settled()).await.is_err() {
+            tracing::warn!("serving before gossip or network state has answered");
+        }
     }
 
     fn listen(&self, port: Port, socket: TcpListener) {

@@ -20,6 +20,7 @@ mod admin;
 pub mod cli;
 mod config;
 mod host;
+mod mcp;
 mod secrets;
 
 /// For implementing the traits that have async methods.

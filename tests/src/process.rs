@@ -115,7 +115,7 @@ impl Process {
     }
 
     /// A process in a static is never dropped. This shows its log if the calling thread panics.
-    pub(crate) fn show_log_on_panic(&'static self) {
+    pub fn show_log_on_panic(&'static self) {
         thread_local!(static IN_USE: RefCell<Vec<&'static Process>> = const { RefCell::new(Vec::new()) });
         static HOOK: Once = Once::new();
         HOOK.call_once(|| {

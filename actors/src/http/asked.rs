@@ -111,10 +111,14 @@ fn handler_of(head: &RequestHead) -> Handler {
 }
 
 /// The client behind proxies that are `trusted`: the last address that one of them did not write about another.
-pub(super) fn forwarded_client(head: &RequestHead, peer: IpAddr, trusted: &[Network]) -> IpAddr {
-    let lists = head.headers.iter().rev().filter(|header| header.name == "x-forwarded-for");
+/// `lists` are the values of `X-Forwarded-For`.
+pub fn forwarded_client<'a>(
+    lists: impl DoubleEndedIterator<Item = &'a [u8]>,
+    peer: IpAddr,
+    trusted: &[Network],
+) -> IpAddr {
     let mut client = peer;
-    for item in lists.flat_map(|header| header.value.rsplit(|byte| *byte == b',')) {
+    for item in lists.rev().flat_map(|list| list.rsplit(|byte| *byte == b',')) {
         let text = str::from_utf8(item.trim_ascii()).unwrap_or_default();
         let address =
             text.parse().or_else(|_| text.parse().map(|with_port: std::net::SocketAddr| with_port.ip()));

@@ -180,7 +180,12 @@ impl Conversation {
     fn admit(&mut self, rules: &Rules, head: RequestHead, manner: &mut Manner) -> Result<Asked, GateError> {
         let is_public = self.entrance == Entrance::Public;
         if is_public {
-            let ip = forwarded_client(&head, self.remote.ip(), &rules.http.trusted_networks);
+            let lists = head.headers.iter().filter(|header| header.name == "x-forwarded-for");
+            let ip = forwarded_client(
+                lists.map(|header| &header.value[..]),
+                self.remote.ip(),
+                &rules.http.trusted_networks,
+            );
             self.caller.address.set_ip(ip);
             let allowed = &rules.networks.client_port;
             if !allowed.is_empty() && !Network::any_contains(allowed, ip) {

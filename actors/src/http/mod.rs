@@ -18,6 +18,7 @@ mod sessions;
 mod statement;
 mod upload;
 
+pub use asked::forwarded_client;
 pub(crate) use conversation::{Entrance, converse};
 pub(crate) use manner::last_words;
 pub(crate) use sessions::KnownSessions;

@@ -4,11 +4,12 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use actix::Addr;
-use housegate_policy::{OpenFga, Principal};
+use housegate_policy::{AccessSettings, GroupRules, OpenFga, Principal, Subject, Tags, Trace};
 
-use super::Node;
+use super::{Node, ToolCaller};
 use crate::chore::Chore;
-use crate::pipeline::{Explanation, Supposition, explain, groups_for};
+use crate::pipeline::{Explanation, Supposition, Workload, explain, groups_for};
+use crate::settings::GroupSettings;
 use crate::shared::Shared;
 
 const TENDING_INTERVAL: Duration = Duration::from_millis(500);
@@ -54,6 +55,26 @@ impl Node {
     /// The enabled cluster groups that this caller may use. One whose check fails is left out.
     pub async fn groups_for(&self, principal: Option<Arc<Principal>>) -> Vec<String> {
         groups_for(&self.shared, &self.shared.rules(), principal.as_deref()).await
+    }
+
+    /// Whether `tool` could use `group`, which is yet to be added and has the lists `access`. OpenFGA, if there is
+    /// one, decides in their place.
+    pub async fn would_admit(
+        &self,
+        tool: &ToolCaller,
+        group: &GroupSettings,
+        access: &AccessSettings,
+    ) -> bool {
+        let rules = self.shared.rules();
+        // A token that is passed on names nobody whom we know.
+        let login = tool.bearer.is_none().then_some(tool.user.as_str());
+        let subject = Subject::new(None, tool.principal.as_deref(), login, rules.workload.trusts_names);
+        let passes_login = Workload::passes_login(group, rules.replace_logins);
+        let group = GroupRules::new(group.name(), passes_login, access, Tags::default());
+        let mut trace = Trace::default();
+        let is_allowed = rules.workload.routing.allows(&subject, &group, &mut trace).await;
+        self.shared.metrics.routing.count_failures(&trace);
+        is_allowed
     }
 
     /// Where a statement would run, and why.

@@ -131,20 +131,9 @@ async fn read_opening(
     if port == Port::Http {
         entry.status.lock().protocol = Protocol::Http;
     }
-    let mut address = entry.status.lock().client;
-    let accepting = async {
-        let mut socket = Socket::new(TcpStream::from_std(tcp)?)?;
-        if port != Port::Internal && Network::any_contains(&rules.networks.proxies, address.ip()) {
-            address = read_proxy_header(socket.tcp()?).await?.unwrap_or(address);
-        }
-        secure(socket, tls.as_ref()).await
-    };
-    let accepted = accepting.await;
-    address.set_ip(address.ip().to_canonical());
-    let stream = accepted.map_err(|error| {
-        tracing::info!(client = %address, %error, "a connection failed before its Hello");
-        Farewell::Silent
-    })?;
+    let from = entry.status.lock().client;
+    let proxies = if port == Port::Internal { &[] } else { &rules.networks.proxies[..] };
+    let (stream, address) = accept(tcp, from, proxies, tls.as_ref()).await.ok_or(Farewell::Silent)?;
     entry.status.lock().client = address;
     let lacks_tls = tls.is_some() && matches!(stream, Stream::Plain(_));
     let client = slot.insert(Client::new(stream, Arc::clone(shared), Arc::clone(entry)));
@@ -195,6 +184,27 @@ async fn read_opening(
     }
     shared.metrics.client_packets.count(ClientPacket::Hello.code());
     Ok(Opening::Hello(read(client, ClientHello::decode).await?))
+}
+
+/// Takes a connection past its PROXY header and its TLS handshake, and gives the client's own address.
+/// A failure is logged.
+pub(crate) async fn accept(
+    tcp: std::net::TcpStream,
+    mut address: SocketAddr,
+    proxies: &[Network],
+    tls: Option<&TlsAcceptor>,
+) -> Option<(Stream, SocketAddr)> {
+    let accepting = async {
+        let mut socket = Socket::new(TcpStream::from_std(tcp)?)?;
+        if Network::any_contains(proxies, address.ip()) {
+            address = read_proxy_header(socket.tcp()?).await?.unwrap_or(address);
+        }
+        secure(socket, tls).await
+    };
+    let accepted = accepting.await;
+    address.set_ip(address.ip().to_canonical());
+    let log = |error| tracing::info!(client = %address, %error, "a connection failed before its Hello");
+    Some((accepted.map_err(log).ok()?, address))
 }
 
 /// Reads a PROXY header, if there is one, and not a byte more: TLS may follow.

@@ -19,6 +19,7 @@ use tokio::sync::Mutex;
 
 use self::farewell::Farewell;
 use self::greeting::Greeted;
+pub(crate) use self::greeting::accept;
 use crate::error::GateError;
 use crate::http;
 use crate::listener::Port;

@@ -28,6 +28,7 @@ docs/config.md lists every key, and docs/secrets.md explains encrypted files.";
 pub(super) enum Invocation {
     Serve { flags: Flags, takeover: bool },
     Check { flags: Flags },
+    Mcp { flags: Flags, cluster: Option<String> },
     Remote(Remote),
     Ready { address: SocketAddr },
     HashPassword,
@@ -45,7 +46,7 @@ pub(super) fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Inv
         let takeover = matches.get_one::<bool>("takeover").is_some_and(|takeover| *takeover);
         return Ok(Invocation::Serve { flags, takeover });
     };
-    if name != "check" && matches.args_present() {
+    if !matches!(name, "check" | "mcp") && matches.args_present() {
         let message = format!("`{name}` must come first, and takes none of the gateway's flags");
         return Err(command().error(ErrorKind::ArgumentConflict, message));
     }
@@ -56,6 +57,10 @@ pub(super) fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Inv
     let recipients = || inner.get_many::<String>("recipient").into_iter().flatten().cloned().collect();
     Ok(match name {
         "ready" => Invocation::Ready { address: *inner.get_one("ADDRESS").expect("it has a default") },
+        "mcp" => {
+            add_flags(inner, &mut flags);
+            Invocation::Mcp { flags, cluster: inner.get_one("cluster").cloned() }
+        }
         "hash-password" => Invocation::HashPassword,
         "secret-keygen" => Invocation::Keygen { output: inner.get_one("output").cloned() },
         "secret-encrypt" => {
@@ -111,6 +116,10 @@ fn command() -> Command {
             Command::new("check")
                 .about("Report every mistake in the config, or print it with its defaults and with secrets masked")
                 .args(config_flags()),
+            Command::new("mcp")
+                .about("Serve the MCP tools on standard input and output, for a desktop client")
+                .args(config_flags())
+                .arg(Arg::new("cluster").long("cluster").value_name("NAME").help("The cluster to use")),
             Command::new("ready").about("Exit with 0 if the gateway whose metrics port is at ADDRESS is ready").arg(
                 Arg::new("ADDRESS").default_value("127.0.0.1:9091").value_parser(value_parser!(SocketAddr)),
             ),

@@ -3,6 +3,7 @@
 mod args;
 mod edit;
 mod logging;
+mod mcp;
 mod password;
 mod ready;
 mod remote;
@@ -48,6 +49,7 @@ fn run(invocation: Invocation, environment: Environment) -> Result<()> {
             crate::Gateway::new(config.clone())?;
             print(config.to_masked_yaml()?.as_bytes())
         }
+        Invocation::Mcp { flags, cluster } => mcp::serve(flags, cluster, environment),
         Invocation::Remote(command) => remote::run(command, environment),
         Invocation::Ready { address } => ready::ready(address),
         Invocation::HashPassword => password::hash(),

@@ -36,15 +36,8 @@ const RETIRED_REWRITER: &[&str] = &[
 ];
 /// The sections of a QueryFlux config that are about other engines and their protocols.
 const OTHER_ENGINES: &[&str] = &["queryflux", "frontends", "translation"];
-const UNBUILT: &[&str] = &[
-    "mcp",
-    "indexing_usage",
-    "lthash",
-    "materialize",
-    "observability",
-    "replication_proxy",
-    "storage_integrity",
-];
+const UNBUILT: &[&str] =
+    &["indexing_usage", "lthash", "materialize", "observability", "replication_proxy", "storage_integrity"];
 
 /// Takes such keys out of the top level, with a mistake or a warning for each that needs one.
 pub(super) fn take_out(root: &mut Node, report: &mut Report) {

@@ -17,6 +17,7 @@ use housegate_proto::Secret;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::LoggingSettings;
+use crate::mcp::settings::McpSettings;
 
 /// Everything that a config can say, in the order in which `housegate check` prints it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +63,7 @@ pub struct Keys {
     pub(crate) redis_default_addr: SourceAddress,
 
     pub(crate) http: HttpSettings,
+    pub(crate) mcp: McpSettings,
     pub(crate) upstream_auth: Option<LoginSettings>,
     pub(crate) shard: Option<ShardSettings>,
     pub(crate) clusters: Named<ClusterSettings>,
@@ -115,6 +117,7 @@ impl Default for Keys {
             upstream: None,
             upstream_http: None,
             http: HttpSettings::default(),
+            mcp: McpSettings::default(),
             indexer_id: 0,
             dial_timeout: session.dial_timeout,
             handshake_timeout: session.handshake_timeout,

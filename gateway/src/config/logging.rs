@@ -53,7 +53,8 @@ impl LogLevel {
     }
 
     fn info() -> Targets {
-        Targets::new().with_default(LevelFilter::INFO)
+        // It logs an error for each MCP request that its client drops, and a warning for each that fails.
+        Targets::new().with_default(LevelFilter::INFO).with_target("rmcp", LevelFilter::OFF)
     }
 }
 

@@ -16,6 +16,7 @@ impl Config {
         keys.relay_private_key_hex.clone_from(&initial.relay_private_key_hex);
         keys.rewriter.physical_database.clone_from(&initial.rewriter.physical_database);
         keys.rewriter.service_addr.clone_from(&initial.rewriter.service_addr);
+        keys.mcp.listen.clone_from(&initial.mcp.listen);
         keys.membership.clone_from(&initial.membership);
         keys.network_state.clone_from(&initial.network_state);
         keys.redis_default_addr.clone_from(&initial.redis_default_addr);
@@ -46,6 +47,7 @@ impl Config {
             // Reloaded in part.
             admin,
             http,
+            mcp,
             tls,
             upstream_tls,
             peer_tls,
@@ -90,6 +92,7 @@ impl Config {
         let changes = [
             ("listen", *listen != new.listen),
             ("http.listen", http.listen != new.http.listen),
+            ("mcp.listen", mcp.listen != new.mcp.listen),
             ("internal_listen", *internal_listen != new.internal_listen),
             ("metrics_listen", *metrics_listen != new.metrics_listen),
             ("indexer_id", *indexer_id != new.indexer_id),

@@ -20,6 +20,7 @@ impl Keys {
                 all.push((format!("clusters.{name}.auth_profiles.{profile}.password"), &mut login.password));
             }
         }
+        all.push(("mcp.clickhouse.password".to_owned(), &mut self.mcp.clickhouse.password));
         if let Some(ldap) = &mut self.auth.ldap {
             all.push(("auth.ldap.bind_password".to_owned(), &mut ldap.bind_password));
         }

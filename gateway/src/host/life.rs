@@ -14,6 +14,7 @@ use super::ports::{Inheritance, Ports};
 use super::{Error, Gateway, assembly};
 use crate::Config;
 use crate::admin::{self, HttpServer, Keeper};
+use crate::mcp::McpServer;
 
 /// Gossip has no goodbye, so a node stays at least this long after saying that it drains.
 const TIME_TO_BE_HEARD: Duration = Duration::from_millis(800);
@@ -76,6 +77,8 @@ pub(super) async fn live(
         if has_probed {
             let _ = timeout(TIME_TO_PROBE, node.probe()).await;
         }
+        let mcp = ports.mcp.as_ref().map(|_| McpServer::new(gateway, &node, &registry));
+        let mcp = mcp.transpose().map_err(Error::about("mcp"))?;
         let keeper = Keeper::start(gateway, &node).await.map_err(Error::about("group_state.file"))?;
         let http =
             admin::serve(gateway, &node, keeper, registry, ports.metrics.as_ref(), ports.admin.as_ref());
@@ -84,7 +87,7 @@ pub(super) async fn live(
             predecessor.relieve().await;
             tracing::info!("took over the ports of the former process");
         }
-        Life { gateway, node: &node, ports, door, http }.serve(has_probed, shutdown).await
+        Life { gateway, node: &node, ports, door, http, mcp }.serve(has_probed, shutdown).await
     };
     let outcome = tokio::select! {
         outcome = serving => outcome,
@@ -104,6 +107,7 @@ struct Life<'a> {
     /// Gone once the ports are handed over.
     door: Option<Door>,
     http: HttpServer,
+    mcp: Option<McpServer>,
 }
 
 impl Life<'_> {
@@ -123,11 +127,17 @@ impl Life<'_> {
             }
             self.until_handover(sleep(self.gateway.config().drain_delay)).await;
         }
-        (self.ports.client, self.ports.http, self.ports.internal) = Default::default();
-        node.close_ports().await;
+        self.close_ports().await;
 
         let limit = self.gateway.config().shutdown_timeout;
-        let mut draining = pin!(async { tokio::join!(node.drain(limit), sleep_until(heard_by)) });
+        let mcp = self.mcp.take();
+        let sessions = async {
+            match mcp {
+                Some(mcp) => mcp.drain(limit, async |left| node.drain(left).await).await,
+                None => node.drain(limit).await,
+            }
+        };
+        let mut draining = pin!(async { tokio::join!(sessions, sleep_until(heard_by)) });
         if self.until_handover(&mut draining).await.is_none() {
             draining.await;
         }
@@ -135,7 +145,7 @@ impl Life<'_> {
         Ok(())
     }
 
-    async fn open(&self, has_probed: bool) -> Result<(), Error> {
+    async fn open(&mut self, has_probed: bool) -> Result<(), Error> {
         let duplicate = |listener: &Option<TcpListener>| {
             listener.as_ref().map(TcpListener::try_clone).transpose().map_err(Error::doing("use a listener"))
         };
@@ -146,6 +156,9 @@ impl Life<'_> {
         }
         if let Some(client) = duplicate(&self.ports.client)? {
             self.node.open(client, duplicate(&self.ports.http)?, duplicate(&self.ports.internal)?).await;
+        }
+        if let (Some(mcp), Some(listener)) = (&mut self.mcp, duplicate(&self.ports.mcp)?) {
+            mcp.open(listener).map_err(Error::doing("serve mcp.listen"))?;
         }
         let mode = match (config.sidecar.mode, self.node.replicas().is_empty()) {
             (true, _) => "sidecar",
@@ -165,6 +178,15 @@ impl Life<'_> {
         Ok(())
     }
 
+    /// Stops accepting clients and peers.
+    async fn close_ports(&mut self) {
+        (self.ports.client, self.ports.http, self.ports.mcp, self.ports.internal) = Default::default();
+        if let Some(mcp) = &mut self.mcp {
+            mcp.close_port().await;
+        }
+        self.node.close_ports().await;
+    }
+
     /// Runs `work`, unless a successor takes the ports first.
     async fn until_handover<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
         let Some(door) = &self.door else { return Some(work.await) };
@@ -177,11 +199,9 @@ impl Life<'_> {
         };
         // Gossip ends first: peers must not hear that this node drains, since its successor does not.
         self.node.stop_gossip().await;
-        self.node.close_ports().await;
+        self.close_ports().await;
         self.http.stop().await;
-        let ports = &mut self.ports;
-        (ports.client, ports.http, ports.internal, ports.gossip, ports.metrics, ports.admin) =
-            Default::default();
+        (self.ports.gossip, self.ports.metrics, self.ports.admin) = Default::default();
         self.door = None;
         drop(successor);
         tracing::info!("handed the ports to a new process; draining");

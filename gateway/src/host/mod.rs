@@ -2,6 +2,7 @@
 
 mod assembly;
 mod builder;
+mod desktop;
 mod error;
 mod handover;
 mod life;

@@ -23,6 +23,7 @@ pub(super) enum Role {
     Admin = 5,
     Handover = 6,
     Http = 7,
+    Mcp = 8,
 }
 
 /// Sockets that another process has passed on, by the number of their role.
@@ -37,9 +38,10 @@ impl Inheritance {
 }
 
 pub(super) struct Ports {
-    /// These three are let go when the node closes its ports.
+    /// These four are let go when the node closes its ports.
     pub client: Option<TcpListener>,
     pub http: Option<TcpListener>,
+    pub mcp: Option<TcpListener>,
     pub internal: Option<TcpListener>,
     pub gossip: Option<UdpSocket>,
     pub metrics: Option<TcpListener>,
@@ -74,6 +76,7 @@ impl Ports {
             internal_address: internal.as_ref().map(address).transpose()?,
             client: Some(client),
             http: bind_if_set("http.listen", Role::Http, &config.http.listen, inheritance).await?,
+            mcp: bind_if_set("mcp.listen", Role::Mcp, &config.mcp.listen, inheritance).await?,
             internal,
             gossip: bind_if_set("membership.listen", Role::Gossip, &gossip, inheritance).await?,
             metrics: bind_if_set("metrics_listen", Role::Metrics, &config.metrics_listen, inheritance)
@@ -82,11 +85,27 @@ impl Ports {
         })
     }
 
+    /// For a node that nothing connects to.
+    pub fn none() -> Self {
+        Self {
+            client: None,
+            http: None,
+            mcp: None,
+            internal: None,
+            gossip: None,
+            metrics: None,
+            admin: None,
+            client_address: (Ipv4Addr::LOCALHOST, 0).into(),
+            internal_address: None,
+        }
+    }
+
     /// The sockets that are still open, for a successor.
     pub fn bequest(&self) -> Vec<(Role, BorrowedFd<'_>)> {
         let listeners = [
             (Role::Client, &self.client),
             (Role::Http, &self.http),
+            (Role::Mcp, &self.mcp),
             (Role::Internal, &self.internal),
             (Role::Metrics, &self.metrics),
             (Role::Admin, &self.admin),

@@ -88,7 +88,10 @@ pub struct FaultRelay {
 
 impl FaultRelay {
     pub fn start(target: SocketAddr) -> Self {
-        let address = free_address();
+        Self::start_at(free_address(), target)
+    }
+
+    pub fn start_at(address: SocketAddr, target: SocketAddr) -> Self {
         let listener = listen(address).expect("the relay cannot listen");
         let shared = Arc::new(Shared { listener, target, state: Mutex::default(), changed: Condvar::new() });
         let acceptor = Arc::clone(&shared);

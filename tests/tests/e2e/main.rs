@@ -19,6 +19,7 @@ mod isolation;
 mod keys;
 mod limits;
 mod logins;
+mod mcp;
 mod names;
 mod network_state;
 mod packets;

@@ -30,6 +30,8 @@ pub enum Case {
     Memory,
     /// CPU time to verify a signed query
     Verify,
+    /// CPU time of an MCP `tools/list` and `execute_query`
+    Mcp,
 }
 
 /// What a proxy's CPU time is divided by.
@@ -68,7 +70,7 @@ impl Case {
                 ..bulk("HTTP, small query", &[HTTP, "--repeat=2000", "SELECT 1"])
             }),
             Self::HttpLarge => Some(bulk("HTTP, numeric", &[HTTP, "SELECT number FROM numbers(134217728)"])),
-            Self::HttpUploads | Self::Memory | Self::Verify => None,
+            Self::HttpUploads | Self::Memory | Self::Verify | Self::Mcp => None,
         }
     }
 }

@@ -4,6 +4,7 @@
 //! client's. A missed target is reported, and does not fail the command.
 
 mod case;
+mod mcp;
 mod rig;
 mod uploads;
 
@@ -45,7 +46,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let cases = if options.cases.is_empty() { Case::value_variants() } else { &options.cases };
-    if cases.iter().any(|case| *case != Case::Verify) {
+    if cases.iter().any(|case| !matches!(case, Case::Verify | Case::Mcp)) {
         install::ensure(&[Package::Haproxy])?;
         step("Building the gateway and the load client");
         let rig = Rig::prepare(&options.profile, options.gateway.as_deref())?;
@@ -59,6 +60,9 @@ pub fn run(options: &Options) -> Result<()> {
         if cases.contains(&Case::Memory) {
             measure_memory(&rig)?;
         }
+    }
+    if cases.contains(&Case::Mcp) {
+        mcp::measure(options)?;
     }
     if cases.contains(&Case::Verify) {
         step("Verifying signed queries");

@@ -82,7 +82,7 @@ impl Rig {
 }
 
 /// User plus system time of all threads, past and present, in nanoseconds rather than clock ticks.
-fn cpu_time(process: &Process) -> Result<Duration> {
+pub fn cpu_time(process: &Process) -> Result<Duration> {
     let clock = clock_getcpuclockid(Pid::from_raw(process.pid().cast_signed()));
     Ok(clock.and_then(|clock| clock.now()).context("cannot read the proxy's CPU clock")?.into())
 }

@@ -37,6 +37,7 @@ fn check_listeners(config: &Config, report: &mut Report) {
     let listeners = [
         ("listen", Some(&config.listen)),
         ("http.listen", config.http.listen.as_ref()),
+        ("mcp.listen", config.mcp.listen.as_ref()),
         ("internal_listen", config.internal_listen.as_ref()),
         ("metrics_listen", config.metrics_listen.as_ref()),
         ("admin.listen", config.admin.listen.as_ref()),
@@ -116,7 +117,7 @@ fn check_shard(shard: &ShardSettings, report: &mut Report) {
     }
 }
 
-fn is_host(text: &str) -> bool {
+pub(super) fn is_host(text: &str) -> bool {
     let address = HostPort::new(text, 1);
     address.to_string().parse() == Ok(address)
 }

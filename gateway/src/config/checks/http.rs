@@ -39,20 +39,20 @@ pub(super) fn check(config: &Config, report: &mut Report) {
         }
     }
     if http.listen.is_some() {
-        check_behind(config, report);
+        check_behind("http.listen", config, report);
     }
 }
 
 /// A node with no ClickHouse of its own has peers to ask. Any other needs an HTTP interface.
-fn check_behind(config: &Config, report: &mut Report) {
+pub(super) fn check_behind(path: &str, config: &Config, report: &mut Report) {
     let groups = config.groups();
     let has_http =
         groups.iter().flat_map(|group| &group.shard.replicas).any(|replica| replica.http_address().is_some());
     if config.sidecar.mode && config.upstream_http.is_none() {
-        report.mistake("http.listen", "a sidecar needs `upstream_http`, the URL of its gateway's HTTP port");
+        report.mistake(path, "a sidecar needs `upstream_http`, the URL of its gateway's HTTP port");
     } else if !groups.is_empty() && !has_http && !report.is_doubted("upstream_http") {
         report.mistake(
-            "http.listen",
+            path,
             "needs ClickHouse's HTTP interface: set `upstream_http`, or a replica's `http_port`",
         );
     }

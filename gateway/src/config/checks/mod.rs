@@ -5,6 +5,7 @@ mod files;
 mod groups;
 mod http;
 mod identity;
+mod mcp;
 mod needs;
 mod numbers;
 mod roles;
@@ -23,6 +24,7 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     groups::check(config, report);
     roles::check(config, report);
     http::check(config, report);
+    mcp::check(config, report);
     identity::check(config, report);
     tenants::check(config, report);
     workload::check(config, report);

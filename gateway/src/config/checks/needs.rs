@@ -35,10 +35,16 @@ pub(in crate::config) fn check_needs(config: &Config, supplied: Supplied, report
     }
 
     let has_replicas = supplied.replicas || !config.groups().is_empty();
-    let has_destination =
-        has_replicas || !config.clusters.is_empty() || has_state || config.membership.is_some();
+    let has_destination = has_replicas
+        || !config.clusters.is_empty()
+        || config.mcp.has_template()
+        || has_state
+        || config.membership.is_some();
     if !has_destination
-        && !was_tried(report, &["upstream", "shard", "clusters", "membership", "sidecar.mode"])
+        && !was_tried(
+            report,
+            &["upstream", "shard", "clusters", "membership", "sidecar.mode", "mcp.clickhouse.host"],
+        )
     {
         report.mistake(
             "upstream",

@@ -45,13 +45,13 @@ pub(super) fn check(config: &Config, report: &mut Report) {
     }
     check_authorization(config, groups.is_empty(), report);
     for name in config.limits.cluster_groups.keys() {
-        if groups.iter().all(|group| group.name() != name) && !is_unsure {
+        if groups.iter().all(|group| group.name() != name) && !config.mcp.lists_cluster(name) && !is_unsure {
             report.mistake(&child_path("limits.cluster_groups", name), "there is no such cluster group");
         }
     }
     let limits = &config.limits;
     let mut entries = limits.users.values().chain(limits.groups.values()).chain([&limits.default]);
-    if groups.is_empty() && entries.any(is_for_the_running_node) {
+    if groups.is_empty() && !config.mcp.has_template() && entries.any(is_for_the_running_node) {
         let advice = "this node runs no query, so it counts none and adds no settings; \
                       give these limits to the nodes that have a ClickHouse too";
         report.warn("limits", advice);
@@ -73,7 +73,7 @@ fn check_authorization(config: &Config, has_no_groups: bool, report: &mut Report
     } else if !asks_openfga && config.authorization.openfga.is_some() {
         report
             .warn(&as_written("authorization.openfga", report), "has no effect, since the provider is none");
-    } else if asks_openfga && has_no_groups {
+    } else if asks_openfga && has_no_groups && !config.mcp.has_template() {
         report.warn("authorization", "decides on no query here, since this node has no cluster group");
     }
     for (name, group) in config.cluster_groups.iter() {

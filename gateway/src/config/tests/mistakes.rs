@@ -25,7 +25,7 @@ tls: {}
 admin:
   token: ${TOKEN}
 dbrewriter: {}
-mcp: {}
+lthash: {}
 logging: {level: inof}
 relay_private_key_hex: 0x12";
     assert_mistakes(
@@ -46,7 +46,7 @@ relay_private_key_hex: 0x12";
             "f:14: tls.key_file: this key is required",
             "f:16: admin.token: the environment variable TOKEN is not set",
             "f:17: dbrewriter: this key was retired; use the `rewriter` section",
-            "f:18: mcp: not supported by this version",
+            "f:18: lthash: not supported by this version",
             "f:19: logging.level: expected one of off, error, warn, info, debug, trace, or module=level; did you mean `info`?",
             "f:20: relay_private_key_hex: ",
         ],

@@ -2,6 +2,7 @@
 
 mod groups;
 mod logins;
+mod mcp;
 mod mistakes;
 mod printing;
 mod spellings;

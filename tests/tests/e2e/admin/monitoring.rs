@@ -32,8 +32,13 @@ fn every_metric_that_is_named_exists() {
     let gateway = Gateway::builder()
         .config(node_config("a", 1, free_address(), &[]))
         .config(json!({
-            "clusters": { "a": { "native_endpoint": ClickHouse::shared().address(), "max_running_queries": 9 } },
+            "clusters": { "a": {
+                "native_endpoint": ClickHouse::shared().address(),
+                "endpoint": ClickHouse::shared().url(),
+                "max_running_queries": 9,
+            } },
             "group_state": { "redis_addr": redis.address() },
+            "mcp": { "listen": free_address() },
             "network_state": { "source": redis.address() },
             "concurrency_limit": { "enabled": true, "redis_addr": redis.address() },
             "usage": { "enabled": true, "sentio_node_addr": free_address() },

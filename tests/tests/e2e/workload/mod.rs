@@ -5,7 +5,7 @@ mod across_nodes;
 mod audit;
 mod explain;
 mod openfga;
-mod openfga_stand_in;
+pub mod openfga_stand_in;
 mod over_http;
 mod quotas;
 mod routers;
