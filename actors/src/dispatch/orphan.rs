@@ -66,16 +66,16 @@ impl Dispatcher {
 }
 
 impl Watch {
-    /// Watches the query `id`, which goes to the HTTP interface of `replica` from our `port`.
+    /// Watches the query `id`, which goes to the HTTP interface of `replica`. An id of our own needs no `port`.
     pub fn over_http(
         shared: &Arc<Shared>,
         replica: &Arc<Replica>,
         login: http::Login,
         id: &Bytes,
-        port: u16,
+        port: Option<u16>,
     ) -> Self {
         let (shared, replica) = (Arc::clone(shared), Arc::clone(replica));
-        Self(Some(Orphan { shared, replica, login: Sender::Http(login), id: id.clone(), port: Some(port) }))
+        Self(Some(Orphan { shared, replica, login: Sender::Http(login), id: id.clone(), port }))
     }
 
     pub fn dismiss(mut self) {

@@ -43,6 +43,7 @@ pub(super) struct Asked {
     pub database: Option<String>,
     /// The client's, or else a new one.
     pub query_id: Bytes,
+    pub has_clients_id: bool,
     pub session: Option<SessionAsked>,
     pub replica_tag: Option<Bytes>,
 }
@@ -75,6 +76,7 @@ impl Asked {
         Ok(Self {
             url_sql: params.take("query").unwrap_or_default(),
             database: database.map_err(|_| HttpError::Malformed("the database's name is not UTF-8"))?,
+            has_clients_id: query_id.is_some(),
             query_id: query_id.unwrap_or_else(|| {
                 uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string().into()
             }),

@@ -145,7 +145,8 @@ impl Delivery<'_> {
         }
         let watch = replica.as_ref().filter(|_| is_query).map(|replica| {
             let login = replica.access(rules, caller).http_login(caller);
-            Watch::over_http(self.way.errand.shared, replica, login, query_id, lease.connection.local_port)
+            let port = self.outbound.asked.has_clients_id.then_some(lease.connection.local_port);
+            Watch::over_http(self.way.errand.shared, replica, login, query_id, port)
         });
 
         let censor = self.rewritten.map(|rewritten| &rewritten.censor).filter(|censor| censor.has_work());

@@ -100,6 +100,19 @@ fn a_client_that_goes_away_stops_its_query() {
     }
 }
 
+/// The server sees another port than ours, and the query is too young to be known by its age.
+#[test]
+fn a_query_without_an_id_is_stopped_behind_a_proxy_too() {
+    let ((gateway, _relay), mark) = (behind_relay(json!({})), unique_name("nameless") + "_");
+    let sql =
+        format!("SELECT count() FROM system.processes WHERE query LIKE '%{mark}%' AND query_id != queryID()");
+    let mut client = HttpClient::connect(gateway.http_address()).unwrap();
+    client.send(&Call::post(format!("{ENDLESS} -- {mark}"))).unwrap();
+    eventually("the query runs", || ClickHouse::shared().sql(&sql) == "1");
+    drop(client);
+    eventually("the query has stopped", || ClickHouse::shared().sql(&sql) == "0");
+}
+
 #[test]
 fn an_upload_waits_for_a_server_that_does_not_read() {
     let (gateway, relay) = behind_relay(json!({}));
