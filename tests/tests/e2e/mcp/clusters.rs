@@ -1,6 +1,8 @@
 //! `/mcp/{cluster}`: cluster groups, and the servers that a template gives.
 
-use housegate_tests::{ClickHouse, FaultRelay, Gateway, McpClient, eventually, free_address, unique_name};
+use housegate_tests::{
+    Authority, ClickHouse, FaultRelay, Gateway, Haproxy, McpClient, eventually, free_address, unique_name,
+};
 use serde_json::{Value, json};
 
 use super::sdk::run_agent;
@@ -174,4 +176,19 @@ fn without_multicluster_the_host_is_the_one_cluster() {
         json!({ "listen": free_address(), "clickhouse": { "host": server.ip(), "port": server.port() } });
     let gateway = patient().config(json!({ "mcp": mcp })).start();
     assert_eq!(client_at(&gateway, "/mcp").rows(WHERE), Ok(json!([["b", "default"]])));
+}
+
+#[test]
+fn a_host_with_https_must_have_a_certificate_that_we_trust() {
+    let (authority, front) = (Authority::create("ours"), free_address());
+    let tls = format!("ssl crt {}", authority.issue("127.0.0.1").display());
+    let _terminator = Haproxy::start(&Haproxy::section(front, &tls, ClickHouse::shared().http_address(), ""));
+    let rows = |upstream_tls: Value| {
+        let clickhouse = json!({ "host": front.ip(), "port": front.port(), "protocol": "https" });
+        let mcp = json!({ "listen": free_address(), "clickhouse": clickhouse });
+        let gateway = patient().config(json!({ "mcp": mcp, "upstream_tls": upstream_tls })).start();
+        client_at(&gateway, "/mcp").rows(WHERE)
+    };
+    assert_eq!(rows(json!({ "ca_file": authority.certificate() })), Ok(json!([["a", "default"]])));
+    assert_fails(rows(Value::Null), "certificate");
 }

@@ -32,6 +32,26 @@ fn each_revision_of_2025_is_agreed_to_without_a_session() {
 }
 
 #[test]
+fn the_revision_of_2026_is_discovered_and_its_headers_must_agree_with_the_body() {
+    let found = client(shared()).request("server/discover", json!({})).body["result"].take();
+    for revision in ["2025-03-26", "2025-06-18", "2025-11-25", "2026-07-28"] {
+        assert!(found["supportedVersions"].as_array().unwrap().contains(&json!(revision)), "{found}");
+    }
+    for (revision, named, method, status, code) in [
+        ("2026-07-28", "resources/list", "tools/list", 400, -32020),
+        ("2099-01-01", "tools/list", "tools/list", 400, -32022),
+        ("2026-07-28", "no/method", "no/method", 404, -32601),
+    ] {
+        let meta = json!({ "_meta": {
+            "io.modelcontextprotocol/protocolVersion": revision, "io.modelcontextprotocol/clientCapabilities": {},
+        }});
+        let mut agent = client(shared()).header("MCP-Protocol-Version", revision).header("Mcp-Method", named);
+        let answer = agent.exchange("POST", &message(1, method, meta).to_string());
+        assert_eq!((answer.status, &answer.body["error"]["code"]), (status, &json!(code)), "{answer:?}");
+    }
+}
+
+#[test]
 fn only_the_first_revision_of_2025_has_batches() {
     let notification = json!({ "jsonrpc": "2.0", "method": "notifications/initialized" });
     let batch =
