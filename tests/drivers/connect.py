@@ -14,7 +14,7 @@ def exercise(host: str, port: int, database: str, compress: bool | str) -> None:
     client.command("CREATE OR REPLACE TABLE t (n UInt64, s String, a Array(UInt8)) ENGINE = Memory")
     assert client.insert("t", ROWS).written_rows == len(ROWS)
     assert client.query("SELECT * FROM t ORDER BY n").result_rows == ROWS
-    assert client.query("SELECT {s:String}", parameters={"s": "a'b&c"}).first_row[0] == "a'b&c"
+    assert client.query("SELECT {s:String}", parameters={"s": "a'b&c"}).result_rows == [("a'b&c",)]
 
     client.command("SET max_block_size = 1234")
     assert client.command("SELECT getSetting('max_block_size')") == 1234
@@ -22,7 +22,7 @@ def exercise(host: str, port: int, database: str, compress: bool | str) -> None:
         assert sum(len(block) for block in blocks) == 10000
 
     wanted = ExternalData(file_name="wanted", data=b"3\n5\n", fmt="TSV", structure=["n UInt64"])
-    assert client.query("SELECT sum(n) FROM t WHERE n IN wanted", external_data=wanted).first_row[0] == 8
+    assert client.query("SELECT sum(n) FROM t WHERE n IN wanted", external_data=wanted).result_rows == [(8,)]
     assert client.query("SELECT 1", settings={"query_id": f"{database}-id"}).query_id == f"{database}-id"
 
     for sql in ["SELECT throwIf(1, 'early')", "SELECT throwIf(number = 2000000, 'late') FROM system.numbers"]:
