@@ -10,6 +10,7 @@ use housegate_proto::http::{HeadReader, Login, Params, RequestHead};
 use tokio::time::Instant;
 
 use super::asked::{Asked, Handler, forwarded_client, is_on};
+use super::browsers;
 use super::delivery::Course;
 use super::manner::Manner;
 use super::query::Call;
@@ -134,7 +135,8 @@ impl Conversation {
         head: RequestHead,
     ) -> Result<After, GateError> {
         let mut upload = Upload::new(head.framing()?, head.expects_continue());
-        let mut manner = Manner::of(&head, &rules.http, self.entrance == Entrance::Public);
+        let mut manner =
+            Manner::of(&head, &rules.http, self.entrance == Entrance::Public, self.shared.sidecar.is_some());
         let lifetime = rules.session.max_connection_lifetime;
         if self.shared.sheds_sessions() || !lifetime.is_zero() && self.entry.opened.elapsed() >= lifetime {
             manner.keep_alive = None;
@@ -191,12 +193,7 @@ impl Conversation {
             if !allowed.is_empty() && !Network::any_contains(allowed, ip) {
                 return Err(GateError::AddressDenied { address: ip, key: "allowed_networks" });
             }
-            // A form or an image needs no permission of the browser's to reach us.
-            if manner.is_from_denied_origin() {
-                return Err(
-                    housegate_policy::Refusal::new("the origin is not in http.allowed_origins").into()
-                );
-            }
+            browsers::check(&head, manner, &rules.http, self.shared.sidecar.is_some())?;
         }
         let mut asked = Asked::new(head, if is_public { &rules.http.path_prefix } else { "" })?;
         manner.is_framed = is_on(&asked.params, "compress");

@@ -42,8 +42,9 @@ pub(super) struct Manner {
 
 impl Manner {
     /// CORS is for the gateway that the browser talks to, which `is_public` tells.
-    pub fn of(head: &RequestHead, settings: &HttpSettings, is_public: bool) -> Self {
-        let cors = match (head.header("origin"), settings.allowed_origins.as_ref().filter(|_| is_public)) {
+    pub fn of(head: &RequestHead, settings: &HttpSettings, is_public: bool, is_sidecar: bool) -> Self {
+        let allowed = settings.allowed_origins.as_deref().or(is_sidecar.then_some(&[]));
+        let cors = match (head.header("origin"), allowed.filter(|_| is_public)) {
             (None, _) => Cors::Unasked,
             (Some(_), None) => Cors::AsServer,
             (Some(origin), Some(allowed)) => {

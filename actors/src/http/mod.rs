@@ -6,6 +6,7 @@
 //! [`upload`] one way and the [`download`] the other, through buffers of a fixed size.
 
 mod asked;
+mod browsers;
 mod conversation;
 mod delivery;
 mod download;

@@ -134,6 +134,7 @@ impl Conversation {
             settings: &settings,
             headers: &headers,
             more_data_follows: found.more_data_follows,
+            is_partial: found.is_opaque || call.asked.handler == Handler::Other,
             is_read_only: call.asked.is_read_only(),
             database: database.as_deref().unwrap_or(&known.database),
             temporary_tables: &temporary_tables,

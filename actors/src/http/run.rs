@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use housegate_sql::Statement;
 
+use super::asked::Handler;
 use super::delivery::{Answer, Delivery};
 use super::outbound::Outbound;
 use super::query::Call;
@@ -47,7 +48,7 @@ impl Run<'_, '_> {
             ..
         } = &mut *self.decision;
         let (request, known, rewritten) = (self.request, self.known, rewritten.as_deref());
-        if rewritten.is_some_and(|rewritten| rewritten.is_carried_out) {
+        if rewritten.is_some_and(|rewritten| rewritten.is_carried_out && !rewritten.proves_login) {
             return Ok(Answer {
                 tail: manner.before(upload).success(""),
                 ending: Ending::Success,
@@ -146,7 +147,8 @@ impl Run<'_, '_> {
                 sessions.forget(&key)
             }
             Ok(_) if session.closes => sessions.forget(&key),
-            Ok(Ending::Success) => {
+            // Another handler may answer without a look at the login or the SQL.
+            Ok(Ending::Success) if self.call.asked.handler == Handler::Query => {
                 let changed = self.known.after(
                     statement,
                     rewritten.as_deref(),

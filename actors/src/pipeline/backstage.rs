@@ -87,10 +87,19 @@ impl Backstage {
 /// would do it only by arriving, and this one may be carried out before, or instead.
 pub(super) async fn prove_login(rules: &Rules, group: &Group, caller: &Caller) -> Result<(), GateError> {
     let members = group.pool.members();
-    let Some(member) = members.iter().find(|member| member.replica.is_healthy()).or(members.first()) else {
-        return Ok(());
-    };
-    let (replica, limit) = (&member.replica, rules.session.dial_timeout);
+    let any_healthy = members.iter().any(|member| member.replica.is_healthy());
+    let mut outcome = Err(GateError::NoNode(format!("cluster group {} has no member", group.name())));
+    for member in members.iter().filter(|member| member.replica.is_healthy() || !any_healthy) {
+        outcome = prove_login_at(rules, &member.replica, caller).await;
+        if matches!(outcome, Ok(()) | Err(GateError::Server(_))) || !any_healthy {
+            break;
+        }
+    }
+    outcome
+}
+
+async fn prove_login_at(rules: &Rules, replica: &Replica, caller: &Caller) -> Result<(), GateError> {
+    let limit = rules.session.dial_timeout;
     if replica.access(rules, caller).stand_in.is_some() {
         return Ok(());
     }

@@ -9,6 +9,7 @@ mod account;
 mod admit;
 mod audit;
 mod authenticate;
+mod background;
 mod backstage;
 mod caller;
 mod classify;
@@ -76,6 +77,8 @@ pub(crate) struct Request<'a> {
     pub signed_forms: &'a [Bytes],
     /// Rows follow that `sql` does not hold, in a format that may have expressions.
     pub more_data_follows: bool,
+    /// `sql` may be only the start of the statement, so the gateway must not carry it out.
+    pub is_partial: bool,
     /// Over HTTP, every parameter of the URL that the gateway has not taken for itself.
     pub settings: &'a [Setting],
     /// The values of placeholders, where the protocol keeps them apart from settings.
@@ -125,16 +128,19 @@ pub(crate) async fn decide(
     identity: Identity,
 ) -> Result<Decision, GateError> {
     let caller = request.caller;
+    if request.is_partial && KillQuery::is_in(request.sql) {
+        return Err(partly_read("KILL QUERY"));
+    }
     let tagged = tags::read(shared, request)?;
     let request = &tagged.stripped(request);
     let (mut decision, spans_nodes) = Decision::placed(shared, rules, request, identity)?;
     request.trail.note_sender(&decision.identity, &tagged.tags);
     if tagged.is_carried_out {
-        Box::pin(tags::admit_set(shared, rules, caller, &decision.destination)).await?;
-        decision.rewritten.get_or_insert_default().is_carried_out = true;
+        Box::pin(tagged.admit_set(shared, rules, request, &mut decision)).await?;
         return Ok(decision);
     }
     decision.group = route::route(shared, rules, request, &tagged.tags, &decision).await?;
+    background::check(shared, rules, request, &decision)?;
     let imposed = limits::apply(shared, rules, request, &mut decision).await?;
     if decision.identity.signer.is_some() || caller.is_verified() && shared.limiter.is_some() {
         Box::pin(admit::admit(shared, caller, &mut decision)).await?;
@@ -142,6 +148,9 @@ pub(crate) async fn decide(
     if caller.runs(Stage::Rewrite) {
         if let Some(tenancy) = &rules.tenancy {
             Box::pin(tenancy.apply(shared, rules, request, &mut decision)).await?;
+            if let Some(group) = decision.group.as_ref().filter(|_| decision.sets_state_unsent()) {
+                Box::pin(proven::require(rules, group, caller)).await?;
+            }
         }
         if decision.is_urgent && matches!(decision.destination, Destination::Local) {
             Box::pin(kill::kill(shared, rules, request, &mut decision)).await?;
@@ -160,7 +169,19 @@ pub(crate) async fn decide(
     Ok(decision)
 }
 
+fn partly_read(statement: &str) -> GateError {
+    GateError::Unsupported(format!(
+        "{statement} is refused, since the gateway cannot read all of the request; send it to the path / as plain text"
+    ))
+}
+
 impl Decision {
+    /// Whether its session is to be remembered for a statement that ClickHouse never sees.
+    fn sets_state_unsent(&self) -> bool {
+        matches!(self.statement, Statement::Use { .. } | Statement::Set { .. } | Statement::Stateful { .. })
+            && self.rewritten.as_ref().is_some_and(|rewritten| rewritten.is_carried_out)
+    }
+
     /// Classifies and places a request, and says whether it needs tables or names from other nodes.
     fn placed(
         shared: &Shared,
@@ -196,6 +217,7 @@ impl<'a> Request<'a> {
             sql,
             signed_forms: &[],
             more_data_follows: false,
+            is_partial: false,
             settings: &[],
             parameters: &[],
             is_read_only: false,

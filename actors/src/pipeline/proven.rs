@@ -24,6 +24,14 @@ pub(super) struct ProvenLogins(Mutex<HashMap<[u8; 32], Instant>>);
 
 /// Refuses a login that `group` refuses. Any other failure is left to dispatch, which tries every member.
 pub(super) async fn prove(rules: &Rules, group: &Group, caller: &Caller) -> Result<(), GateError> {
+    match require(rules, group, caller).await {
+        Err(error) if code::LOGIN_REFUSALS.contains(&error.code()) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a login unless `group` accepts it, for a statement that no dispatch follows.
+pub(super) async fn require(rules: &Rules, group: &Group, caller: &Caller) -> Result<(), GateError> {
     if caller.protocol == Protocol::Native || caller.is_verified() || group.shares_login(rules, caller) {
         return Ok(());
     }
@@ -35,11 +43,7 @@ pub(super) async fn prove(rules: &Rules, group: &Group, caller: &Caller) -> Resu
     if proven.lock().get::<[u8; 32]>(&key).is_some_and(|when| when.elapsed() < LIFETIME) {
         return Ok(());
     }
-    match Box::pin(backstage::prove_login(rules, group, caller)).await {
-        Err(error) if code::LOGIN_REFUSALS.contains(&error.code()) => return Err(error),
-        Err(_) => return Ok(()),
-        Ok(()) => {}
-    }
+    Box::pin(backstage::prove_login(rules, group, caller)).await?;
     let mut proven = proven.lock();
     if proven.len() >= MAX_LOGINS {
         proven.clear();

@@ -20,6 +20,8 @@ pub(crate) struct Rewritten {
     pub is_initial: bool,
     /// The gateway or an observer has done what it asks, and nothing is sent.
     pub is_carried_out: bool,
+    /// Though it is carried out, `sql` is sent, and it counts only if ClickHouse accepts the login for that.
+    pub proves_login: bool,
     pub creates_temporary: Option<String>,
     pub drops_temporary: Vec<String>,
     pub censor: Censor,

@@ -6,13 +6,15 @@ use housegate_proto::Setting;
 use housegate_sql::{Assignment, Lexer, Statement, assignments};
 
 use super::memory::begins_with_set;
-use super::{Caller, Decision, Destination, Request, Stage, proven, route_login};
+use super::{Decision, Destination, Request, Stage, partly_read, proven, route_login};
 use crate::error::GateError;
 use crate::rules::Rules;
 use crate::shared::Shared;
 
 /// What both names of the setting begin with.
 const STEM: &[u8] = b"query_tag";
+/// Any login may run it, and its answer is that of a SET.
+const EMPTY_QUERY: &[u8] = b"SELECT 1 FORMAT Null";
 
 /// The tags of one request, and what has to change in it because of them.
 #[derive(Default)]
@@ -46,27 +48,44 @@ pub(super) fn read(shared: &Shared, request: &Request<'_>) -> Result<Tagged, Gat
         tagged.tags = Tags::parse(value)?.over(&tagged.tags)?;
     }
     if memchr::memmem::find(request.sql, STEM).is_some() {
+        if request.is_partial && begins_with_set(request.sql) {
+            return Err(partly_read("SET query_tags"));
+        }
         tagged.read_statement(request)?;
     }
     Ok(tagged)
 }
 
-/// An HTTP session is kept for its tags, so a stranger must not be able to open one.
-pub(super) async fn admit_set(
-    shared: &Shared,
-    rules: &Rules,
-    caller: &Caller,
-    destination: &Destination,
-) -> Result<(), GateError> {
-    if caller.protocol != Protocol::Native
-        && let Some(group) = route_login(shared, rules, caller, destination).await?
-    {
-        proven::prove(rules, &group, caller).await?;
-    }
-    Ok(())
-}
-
 impl Tagged {
+    /// Carries out a `SET query_tags`. An HTTP session is kept for it, so a stranger must not get that far.
+    pub async fn admit_set(
+        &self,
+        shared: &Shared,
+        rules: &Rules,
+        request: &Request<'_>,
+        decision: &mut Decision,
+    ) -> Result<(), GateError> {
+        let caller = request.caller;
+        decision.rewritten.get_or_insert_default().is_carried_out = true;
+        if caller.protocol == Protocol::Native {
+            return Ok(());
+        }
+        match route_login(shared, rules, caller, &decision.destination).await? {
+            Some(group) => proven::require(rules, &group, caller).await,
+            None if decision.identity.account().is_some() => Ok(()),
+            None if matches!(decision.destination, Destination::Local) => {
+                Err(GateError::NoNode("no cluster group can check the login".to_owned()))
+            }
+            // Only the other node's ClickHouse knows the login.
+            None => {
+                let rewritten = decision.rewritten.get_or_insert_default();
+                (rewritten.sql, rewritten.proves_login) = (Some(Bytes::from_static(EMPTY_QUERY)), true);
+                self.edit(request, decision);
+                Ok(())
+            }
+        }
+    }
+
     fn read_statement(&mut self, request: &Request<'_>) -> Result<(), Refusal> {
         let all = assignments(request.sql).unwrap_or_default();
         let mut written = all.iter().filter(|assignment| is_tag_setting(&assignment.name));

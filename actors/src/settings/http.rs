@@ -16,8 +16,11 @@ pub struct HttpSettings {
     pub path_prefix: String,
     /// Whose `X-Forwarded-For` is believed.
     pub trusted_networks: Vec<Network>,
-    /// The origins that browsers may call from, or `*`. Without a list, ClickHouse's own CORS headers pass.
+    /// The origins that browsers may call from, or `*`. Without a list, ClickHouse's own CORS headers pass,
+    /// but a sidecar admits none.
     pub allowed_origins: Option<Vec<String>>,
+    /// The public names that `Host` may hold, or `*`. Without a list any passes, but a sidecar admits none.
+    pub allowed_hosts: Option<Vec<String>>,
     /// How long a connection may wait for its next request.
     pub keep_alive_timeout: Duration,
     /// The SQL that is read from one body, after unpacking. An INSERT's rows do not count.
@@ -33,6 +36,7 @@ impl Default for HttpSettings {
             path_prefix: String::new(),
             trusted_networks: Vec::new(),
             allowed_origins: None,
+            allowed_hosts: None,
             keep_alive_timeout: Duration::from_secs(30),
             max_statement_bytes: 16 << 20,
             max_form_bytes: 64 << 20,

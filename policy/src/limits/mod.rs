@@ -274,6 +274,11 @@ impl<'a> Allowance<'a> {
         self.entries.iter().any(|(_, entry)| entry.concurrency.is_some() || entry.rate.is_some())
     }
 
+    /// Whether it limits how many queries run at once, or for how long.
+    pub fn bounds_running(&self) -> bool {
+        self.entries.iter().any(|(_, entry)| entry.concurrency.is_some() || entry.time.is_some())
+    }
+
     pub fn check_network(&self) -> Result<(), Breach> {
         let address = self.address;
         match self.each(|entry| &entry.networks).find(|limit| !Network::any_contains(&limit.value, address)) {

@@ -44,6 +44,8 @@ fn check(name: &str, value: Option<&str>) -> Walked {
         | "query_cache_for_subqueries"
         | "allow_introspection_functions"
         | "format_display_secrets_in_show_and_select" => OFF,
+        // The query would outlive its request, and so every count and clock of the gateway's.
+        "run_query_in_background" => OFF,
         // They hold SQL, or choose what a name means.
         "schema_inference_hints"
         | "additional_table_filters"

@@ -17,6 +17,12 @@ pub(super) fn check(config: &Config, report: &mut Report) {
             report.mistake(&path, "expected `*`, or an origin such as https://bi.example.com, with no path");
         }
     }
+    for (index, host) in http.allowed_hosts.iter().flatten().enumerate() {
+        if host != "*" && (host.is_empty() || host.contains([':', '/', '*', ' '])) {
+            let path = item_path("http.allowed_hosts", index);
+            report.mistake(&path, "expected `*`, or a name such as ch.example.com, with no port");
+        }
+    }
     if http.keep_alive_timeout.as_secs() == 0 {
         report.mistake("http.keep_alive_timeout", "must be at least 1s");
     }

@@ -87,6 +87,7 @@ fn each_case_gets_its_one_message() {
         ("auth: {allowed_addresses: ''}", "auth.allowed_addresses: expected a list"),
         ("http: {listen: 8124}", "http.listen: needs ClickHouse's HTTP interface"),
         ("http: {path_prefix: ch}", "http.path_prefix: expected a path"),
+        ("http: {allowed_hosts: ['a.test:80']}", "http.allowed_hosts[0]: expected `*`, or a name"),
         ("http: {allowed_origins: ['https://a/']}", "http.allowed_origins[0]: expected `*`, or an origin"),
         ("upstream_http: localhost:8123", "upstream_http: expected http://host:port"),
         ("dial_timeout: 0s", "dial_timeout: must be more than zero"),

@@ -178,3 +178,57 @@ fn a_reload_spares_a_running_request_and_holds_for_the_next() {
     client.ask(&call.clone().login("alice", ALICES)).unwrap().assert_error(516, "");
     assert_eq!(client.ask(&call.login("bob", BOBS)).unwrap().ok(), "b");
 }
+
+#[test]
+fn a_sidecar_signs_for_no_foreign_page() {
+    let server = ClickHouse::shared();
+    let gateway = crate::site::guarded(server.address()).both_doors(server).start();
+    let sidecar = |http: Value| {
+        let doors = json!({ "http": { "listen": free_address() }, "upstream_http": format!("http://{}", gateway.http_address()) });
+        crate::sidecar::pinned(crate::keys::ALICE, &gateway)
+            .config(doors)
+            .config(json!({ "http": http }))
+            .start()
+    };
+    let ask = |sidecar: &Gateway, headers: &[(&str, &str)]| {
+        let call = headers.iter().fold(Call::get("SELECT 1"), |call, (name, value)| call.header(name, value));
+        call.at(sidecar.http_address())
+    };
+    let (page, image) = ([("Origin", "https://bi.example.com")], [("Sec-Fetch-Site", "cross-site")]);
+    let rebound = [("Host", "ch.example.com:8124"), ("Origin", "http://ch.example.com:8124")];
+
+    let plain = sidecar(json!({}));
+    for headers in [page, image, [("Origin", "null")], [("Origin", "http://localhost:3000")]] {
+        ask(&plain, &headers).assert_error(403, "http.allowed_origins");
+    }
+    for headers in
+        [&rebound[..], &rebound[..1], &[("Host", "a.sticky.com")], &[("Host", "localhost.example.com.")]]
+    {
+        ask(&plain, headers).assert_error(403, "http.allowed_hosts");
+    }
+    for host in [
+        "127.0.0.1:8124",
+        "[::1]",
+        "[::1]:8124",
+        "sidecar:8124",
+        "ch.ns.svc.cluster.local",
+        "a.sticky.localhost",
+    ] {
+        assert_eq!(ask(&plain, &[("Host", host)]).ok(), "1");
+    }
+    assert_eq!(ask(&plain, &[("Origin", "http://localhost"), ("Sec-Fetch-Site", "same-origin")]).ok(), "1");
+
+    let open = sidecar(json!({ "allowed_origins": [page[0].1], "allowed_hosts": ["ch.example.com"] }));
+    for headers in [&[page[0], image[0]][..], &rebound, &[("Host", "a.sticky.ch.example.com")]] {
+        assert_eq!(ask(&open, headers).ok(), "1");
+    }
+}
+
+#[test]
+fn a_gateway_checks_the_host_only_if_told_to() {
+    let ask = |gateway: &Gateway, host| Call::get("SELECT 1").header("Host", host).at(gateway.http_address());
+    assert_eq!(ask(Gateway::shared(), "other.example.com").ok(), "1");
+    let gateway = door(json!({ "http": { "allowed_hosts": ["ch.example.com"] } })).start();
+    assert_eq!(ask(&gateway, "CH.example.com:8124").ok(), "1");
+    ask(&gateway, "other.example.com").assert_error(403, "http.allowed_hosts");
+}

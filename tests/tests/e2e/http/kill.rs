@@ -99,3 +99,23 @@ fn an_administrator_cancels_a_request() {
     eventually("the query has stopped", || running(&[ClickHouse::shared()], &id) == 0);
     assert_eq!(victim.ask(&Call::get("SELECT 1")).unwrap().ok(), "1");
 }
+
+#[test]
+fn a_statement_that_is_read_in_part_is_not_carried_out() {
+    let (server, gateway) =
+        (ClickHouse::shared(), door(json!({ "http": { "max_statement_bytes": 1024 } })).start());
+    let id = unique_name("spared");
+    let _spared = begin(gateway.http_address(), Call::post(ENDLESS), &id, &[server]);
+    for start in [format!("KILL QUERY WHERE query_id = '{id}'"), "SET query_tags = 'a'".to_owned()] {
+        for call in [
+            Call::post("AND 0").header("Content-Encoding", "snappy"),
+            Call::post("AND 0").header("Content-Encoding", "gzip"),
+            Call::post(format!("{}AND 0", " ".repeat(100_000))),
+            Call::to("POST", "/handler"),
+        ] {
+            let call = call.param("query", &start).param("session_id", &id);
+            call.at(gateway.http_address()).assert_error(48, "cannot read all of the request");
+        }
+    }
+    assert_eq!(running(&[server], &id), 1);
+}

@@ -70,3 +70,16 @@ fn a_peer_checks_the_client_and_admits_nobody_without_a_ticket() {
     Call::to("PEER", "/").login("__peer__", "token~ticket").at(internal).assert_error(516, "");
     assert_eq!(who.at(internal).status, 400);
 }
+
+#[test]
+fn tags_are_kept_only_for_a_login_that_the_peers_server_accepts() {
+    let cluster = Cluster::shared();
+    let on_b = cluster.create_database(&cluster.clickhouse_b, "far");
+    let ask = |sql: &str, password| {
+        let call = Call::post(sql).param("session_id", &on_b).param("database", &on_b);
+        call.login("svc", password).at(cluster.a.http_address())
+    };
+    ask("SET query_tags = 'team:etl'", "wrong").assert_error(516, "");
+    assert_eq!(ask("SET query_tags = 'team:etl'", "s3cret").ok(), "");
+    assert_eq!(ask(WHERE, "s3cret").ok(), format!("b {on_b}"));
+}

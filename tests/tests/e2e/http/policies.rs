@@ -256,3 +256,67 @@ fn a_session_outlives_a_query_that_is_longer_than_its_timeout() {
     ask("SELECT sum(sleepEachRow(1)) FROM numbers(4) SETTINGS max_block_size = 1", "60");
     assert_eq!(ask("SELECT count() FROM t", "60"), "0");
 }
+
+#[test]
+fn no_session_is_kept_for_a_login_that_is_not_proven() {
+    let ask = |gateway: &Gateway, sql, password| {
+        Call::post(sql).param("session_id", "s").login("svc", password).at(gateway.http_address())
+    };
+    let physical = ClickHouse::shared().create_database("phys");
+    let gateway = door(json!({ "rewriter": { "physical_database": physical } })).start();
+    ask(&gateway, "CREATE DATABASE shop", "s3cret").ok();
+    for sql in ["USE shop", "SET query_tags = 'a'"] {
+        ask(&gateway, sql, "wrong").assert_error(516, "");
+        ask(&gateway, sql, "s3cret").ok();
+    }
+    let cut_off = door(json!({ "upstream_http": format!("http://{}", free_address()) })).start();
+    assert!(ask(&cut_off, "SET query_tags = 'a'", "wrong").status >= 500);
+}
+
+#[test]
+fn no_query_runs_in_the_background_under_a_limit_or_for_a_tenant() {
+    const NAME: &str = "run_query_in_background";
+    let server = ClickHouse::shared();
+    let one_slot = json!({
+        "upstream": null,
+        "upstream_http": null,
+        "clusters": { "a": { "endpoint": server.url(), "native_endpoint": server.address() } },
+        "cluster_groups": { "g": { "members": ["a"], "max_running_queries": 1 } },
+    });
+    let in_url = |value| Call::post("SELECT 1").param(NAME, value).login("alice", ALICES);
+    for changes in [
+        json!({ "rewriter": { "physical_database": server.create_database("phys") } }),
+        json!({ "limits": { "default": { "max_concurrent_queries": 1 } } }),
+        json!({ "limits": { "users": { "alice": { "max_execution_time": "1m" } } } }),
+        json!({ "concurrency_limit": { "enabled": true, "per_user": 1 } }),
+        one_slot,
+    ] {
+        println!("{changes}");
+        let gateway = door(with_users()).config(changes).start();
+        let login = housegate_tests::Login::default().user("alice").password(ALICES);
+        let mut client = housegate_tests::Client::connect(gateway.address(), &login).unwrap();
+        let settings = vec![housegate_proto::Setting::new(NAME, "1")];
+        let mut refusals = vec![
+            in_url("1").at(gateway.http_address()).text().to_string(),
+            client
+                .run(&housegate_proto::Query { settings, ..housegate_proto::Query::new("SELECT 1") })
+                .unwrap_err()
+                .to_string(),
+        ];
+        for sql in [
+            format!("SELECT 1 SETTINGS {NAME} = 1"),
+            format!("SET {NAME} = true"),
+            r"SELECT 1 SETTINGS `\x72un_query_in_background` = 1".to_owned(),
+        ] {
+            refusals.push(client.execute(&sql).unwrap_err().to_string());
+            refusals
+                .push(Call::post(sql).login("alice", ALICES).at(gateway.http_address()).text().to_string());
+        }
+        for refusal in refusals {
+            assert!(refusal.contains("House Gate") && refusal.contains(NAME), "{refusal}");
+        }
+        assert_eq!(in_url("0").at(gateway.http_address()).ok(), "1");
+        assert_eq!(client.value(&format!("SELECT '{NAME}'")).unwrap(), NAME);
+    }
+    assert_eq!(in_url("1").at(door(with_users()).start().http_address()).ok(), "");
+}
