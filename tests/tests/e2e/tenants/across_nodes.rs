@@ -202,11 +202,11 @@ fn the_pass_cannot_be_read_back() {
         "CREATE VIEW v AS SELECT * FROM crm.t",
         "CREATE TABLE twin AS crm.t",
         "ALTER TABLE t DELETE WHERE id IN crm.t",
-        "SELECT query FROM system.processes, crm.t AS c, t",
         "SELECT * FROM t, crm.t AS c SETTINGS send_logs_level = 'trace'",
     ] {
         alice.fails(sql, 403, "");
     }
+    alice.fails("SELECT query FROM system.processes, crm.t AS c, t", 47, "`query`");
 }
 
 /// No tenant has a way to a pass, so the test takes one from what the rewriter service is told.

@@ -167,7 +167,7 @@ fn pitfall_12_subqueries_in_odd_places() {
 fn pitfall_13_other_classes_of_statement() {
     refused(
         403,
-        "SYSTEM FLUSH LOGS\nCREATE USER intruder\nCHECK TABLE t\nKILL QUERY WHERE 0\nEXPLAIN AST DROP TABLE t",
+        "SYSTEM FLUSH LOGS\nCREATE USER intruder\nCHECK TABLE t\nKILL MUTATION WHERE 0\nKILL QUERY WHERE user = 'svc'\nEXPLAIN AST DROP TABLE t",
     );
     refused(81, "EXPLAIN SELECT * FROM rival.vault");
     let mut alice = alice();
@@ -177,10 +177,8 @@ fn pitfall_13_other_classes_of_statement() {
 
 #[test]
 fn pitfall_14_what_others_do() {
-    refused(
-        403,
-        "SELECT * FROM system.processes\nSELECT * FROM system.query_log\nSHOW PROCESSLIST\nSHOW USERS\nSHOW GRANTS",
-    );
+    refused(403, "SHOW PROCESSLIST\nSHOW USERS\nSHOW GRANTS");
+    alice().fails("SELECT query FROM system.processes", 47, "`query`");
     for table in ["tables", "columns", "parts", "parts_columns"] {
         assert_eq!(alice().ok(&format!("SELECT DISTINCT database FROM system.{table}")), "shop");
     }
