@@ -19,5 +19,5 @@ pub use packet::*;
 pub use proxy_header::{MAX_PROXY_HEADER_BYTES, ProxyPreamble};
 pub use revision::Revision;
 pub use secret::Secret;
-pub use walker::{BlockSummary, Packet, PacketWalker, WalkError, Walked};
+pub use walker::{BlockSummary, Keeper, Packet, PacketWalker, WalkError, Walked};
 pub use wire::{put_string, put_varint};

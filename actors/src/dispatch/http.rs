@@ -208,7 +208,7 @@ impl HttpErrand<'_> {
                     && first.is_none_or(|first| holder.peer().is_some_and(|peer| peer.id == first.id))
             })
             && opened_for == *client
-            && let Some(connection) = hop.upstream.borrow::<HttpConnection>(&errand.shared.supervisor).await
+            && let Some(connection) = hop.upstream.borrow::<HttpConnection>(&errand.shared.supervisor)
             && !connection.has_expired()
             && (errand.is_repeatable() || connection.last_heard.elapsed() < TRUSTED_HOP_IDLE_TIME)
         {

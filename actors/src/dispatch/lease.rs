@@ -55,7 +55,7 @@ impl Holder {
             Self::Replica(pooled) => pooled.upstream(),
             Self::Gateway(hop) => &mut hop.upstream,
         };
-        let Some(connection) = upstream.borrow(&errand.shared.supervisor).await else {
+        let Some(connection) = upstream.borrow(&errand.shared.supervisor) else {
             return Err(format!("{} closed it", self.name()));
         };
         let mut lease = Lease { connection, holder: self, is_reused: true, is_visit: false, slot: None };

@@ -1,6 +1,7 @@
 //! Dispatch to this node's own replicas, over pooled connections.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use housegate_proto::ClientHello;
 use housegate_sql::Statement;
@@ -127,7 +128,7 @@ impl Dispatcher {
         let mut wanted = Wanted {
             login,
             owner: self.state.owner(),
-            fresh: errand.is_login(),
+            max_age: if errand.is_login() { group.pool.login_ttl } else { Duration::MAX },
             is_urgent: errand.is_urgent && !errand.is_login(),
         };
         loop {
@@ -142,7 +143,7 @@ impl Dispatcher {
                 return Ok(lease);
             }
             // That the server closed an idle connection says nothing about its health.
-            wanted.fresh = true;
+            wanted.max_age = Duration::ZERO;
         }
     }
 

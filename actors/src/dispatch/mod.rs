@@ -46,7 +46,7 @@ pub(crate) struct Errand<'a> {
     pub anchor: Option<&'a str>,
     /// The tag or session id by which to pick a replica.
     pub replica_key: Option<&'a [u8]>,
-    /// Absent at login, when the revision is still open and only a new connection proves the password.
+    /// Absent at login, when the revision is still open and a recent connection proves the password.
     pub statement: Option<&'a Statement>,
 }
 

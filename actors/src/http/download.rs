@@ -18,7 +18,9 @@ use crate::pipeline::{Censor, Ending};
 /// The most that is kept of an exception's text.
 const MAX_EXCEPTION_BYTES: usize = 1 << 20;
 /// Content of this size is written from where it lies. Less is copied, to share a write with the head.
-const WORTH_OWN_WRITE: usize = 16 << 10;
+pub(super) const WORTH_OWN_WRITE: usize = 16 << 10;
+/// Enough to see how a marked exception ends.
+const SEEN_TAIL_BYTES: usize = 1 << 10;
 /// Errors that may be no verdict on the query: a lost server, a lost session, or a server that stops.
 const DOUBTFUL_CODES: [i32; 5] = [
     code::NETWORK_ERROR,
@@ -153,6 +155,16 @@ impl<'a> Download<'a> {
             _ => {}
         }
         Ok(Digested::Consumed(at))
+    }
+
+    /// How many of the next bytes may go out unseen. The end of a chunk may not: an exception would be there.
+    pub fn blind_bytes(&self) -> usize {
+        let ahead = usize::try_from(self.framing.content_ahead()).unwrap_or(usize::MAX);
+        if self.stage == Stage::Passing { ahead.saturating_sub(SEEN_TAIL_BYTES) } else { 0 }
+    }
+
+    pub fn pass_blind(&mut self, count: usize) {
+        self.framing.skip(count as u64);
     }
 
     fn take_line(&mut self, line: HeadLine<'_>, out: &mut Vec<u8>) {

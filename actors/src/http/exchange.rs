@@ -8,11 +8,11 @@ use std::time::Duration;
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
-use super::download::{Digested, Download};
+use super::download::{Digested, Download, WORTH_OWN_WRITE};
 use super::upload::{Pumped, Upload};
 use crate::dispatch::HttpLease;
 use crate::error::GateError;
-use crate::net::{Alarm, Buffer, Stream};
+use crate::net::{Alarm, Broken, Buffer, Conduit, GLIMPSE_BYTES, Stream, WORTH_SPLICING};
 use crate::registry::SessionEntry;
 use crate::relay::{Client, stalled};
 use crate::rules::Rules;
@@ -21,6 +21,8 @@ use crate::shared::Shared;
 const TICK: Duration = Duration::from_millis(500);
 /// Small pieces are gathered up to this size before they are written.
 const GATHERED_BYTES: usize = 32 << 10;
+/// How long a short response waits for its last chunk, which ClickHouse writes apart. Progress never waits.
+const LINGER: Duration = Duration::from_millis(20);
 /// Steps in one turn, after which other sessions get theirs. Unpacking can go on without touching a socket.
 const MAX_STEPS: usize = 64;
 
@@ -89,6 +91,15 @@ struct Flow {
     to_server: Outbox,
     to_client: Outbox,
     from_server: Buffer,
+    /// Takes the bulk of large chunks to the client.
+    conduit: Conduit,
+    read_limit: usize,
+    /// None of the body has gone out, and the start of it may still wait for the end.
+    may_linger: bool,
+    /// Set while it does.
+    linger_until: Option<Instant>,
+    /// What a read came to meanwhile.
+    failure: Option<io::Error>,
     /// The server takes no more of the request. It may have said why.
     is_refused: bool,
     has_moved: bool,
@@ -113,6 +124,11 @@ impl Exchange<'_, '_> {
             to_server: Outbox { queued: request, ..Outbox::default() },
             to_client: Outbox::default(),
             from_server: Buffer::new(self.rules.session.streaming_buf_size),
+            conduit: Conduit::default(),
+            read_limit: usize::MAX,
+            may_linger: true,
+            linger_until: None,
+            failure: None,
             is_refused: false,
             has_moved: false,
             last_moved: now,
@@ -121,7 +137,7 @@ impl Exchange<'_, '_> {
         let outcome = std::future::poll_fn(|cx| self.poll(&mut flow, alarm, cx)).await;
         // Content that was counted as read must not be taken for the next request.
         self.client.input.consume(flow.to_server.direct);
-        if outcome.is_err() && !flow.to_client.is_empty() {
+        if outcome.is_err() && (!flow.to_client.is_empty() || flow.conduit.waits_for_sink()) {
             // The client's stream stops at a place where nothing can be said.
             self.client.is_mid_packet = true;
             return Err(match outcome {
@@ -136,7 +152,7 @@ impl Exchange<'_, '_> {
     }
 
     fn poll(&mut self, flow: &mut Flow, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<Result<(), Break>> {
-        if self.entry.cancellation.asked_at().is_some() {
+        if self.entry.cancellation.asked_at().is_some() && flow.linger_until.is_none() {
             return Poll::Ready(Err(Break::Client(self.entry.cancellation.heed())));
         }
         let (mut uploaded, mut downloaded) = (0, 0);
@@ -156,6 +172,11 @@ impl Exchange<'_, '_> {
         if outcome.is_ready() {
             self.client.is_mid_packet = false;
             return outcome;
+        }
+        if let Some(until) = flow.linger_until {
+            ready!(alarm.poll_until(until, cx));
+            flow.may_linger = false;
+            cx.waker().wake_by_ref();
         }
         while alarm.poll_until(flow.next_tick, cx).is_ready() {
             self.on_tick(flow).inspect_err(|_| self.client.is_mid_packet = false)?;
@@ -217,13 +238,51 @@ impl Exchange<'_, '_> {
                     return Poll::Ready(Ok(()));
                 }
             }
+            if flow.may_linger && self.download.is_committed() {
+                if outbox.written == 0 && outbox.direct == 0 && outbox.queued.len() < WORTH_OWN_WRITE {
+                    flow.linger_until.get_or_insert_with(|| Instant::now() + LINGER);
+                    match ready!(input.poll_fill(&mut self.lease.connection.stream, cx)) {
+                        Ok(()) => continue,
+                        Err(error) => flow.failure = Some(error),
+                    }
+                }
+                flow.may_linger = false;
+            }
+            if flow.linger_until.take().is_some() {
+                // A cancellation has had to wait.
+                cx.waker().wake_by_ref();
+            }
             let had_output = !outbox.is_empty();
             ready!(outbox.poll_empty(cx, &mut self.client.stream, input, count))
                 .map_err(|_| Break::Client(GateError::ClientGone))?;
             if had_output {
                 continue;
             }
-            if let Err(error) = ready!(input.poll_fill(&mut self.lease.connection.stream, cx)) {
+            let (server, conduit) = (&mut self.lease.connection.stream, &mut flow.conduit);
+            if let (Some(source), Some(sink)) = (server.plain(), self.client.stream.plain()) {
+                let blind = self.download.blind_bytes();
+                if !conduit.is_busy()
+                    && flow.failure.is_none()
+                    && blind >= WORTH_SPLICING
+                    && conduit.is_open()
+                {
+                    self.download.pass_blind(blind);
+                    (conduit.owed, flow.read_limit) = (blind, GLIMPSE_BYTES);
+                }
+                if conduit.is_busy() {
+                    *count += ready!(conduit.poll_move(cx, source, sink)).map_err(|broken| match broken {
+                        Broken::Source(error) => Break::Lost(error.to_string()),
+                        Broken::Sink => Break::Client(GateError::ClientGone),
+                    })?;
+                    continue;
+                }
+            }
+            let filled = match flow.failure.take() {
+                Some(error) => Err(error),
+                None => ready!(input.poll_fill_at_most(server, cx, flow.read_limit)),
+            };
+            flow.read_limit = usize::MAX;
+            if let Err(error) = filled {
                 let is_orderly = error.kind() == io::ErrorKind::UnexpectedEof;
                 let mut last = Vec::new();
                 if !self.download.end_of_stream(is_orderly, &mut last) {
@@ -243,7 +302,7 @@ impl Exchange<'_, '_> {
             flow.last_moved = now;
             return Ok(());
         }
-        let stall = if !flow.to_client.is_empty() {
+        let stall = if !flow.to_client.is_empty() || flow.conduit.waits_for_sink() {
             "took none of its result"
         } else if !self.upload.is_read() && flow.to_server.is_empty() {
             "sent none of its data"

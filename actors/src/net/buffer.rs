@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
+use tokio::net::TcpStream;
 
 /// Spare storage kept by each arbiter.
 const MAX_SPARE_BYTES: usize = 8 << 20;
@@ -85,22 +86,44 @@ impl Buffer {
         source: &mut (impl AsyncRead + Unpin),
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
+        self.poll_fill_at_most(source, cx, usize::MAX)
+    }
+
+    pub fn poll_fill_at_most(
+        &mut self,
+        source: &mut (impl AsyncRead + Unpin),
+        cx: &mut Context<'_>,
+        limit: usize,
+    ) -> Poll<io::Result<()>> {
+        self.poll_with(limit, |room| Pin::new(source).poll_read(cx, room))
+    }
+
+    /// As [`Self::poll_fill_at_most`], but the bytes stay in the socket too.
+    pub fn poll_peek(
+        &mut self,
+        source: &TcpStream,
+        cx: &mut Context<'_>,
+        limit: usize,
+    ) -> Poll<io::Result<()>> {
+        self.poll_with(limit, |room| source.poll_peek(cx, room).map_ok(drop))
+    }
+
+    fn poll_with(
+        &mut self,
+        limit: usize,
+        read: impl FnOnce(&mut ReadBuf<'_>) -> Poll<io::Result<()>>,
+    ) -> Poll<io::Result<()>> {
         self.make_room();
-        let mut room = ReadBuf::new(&mut self.storage[self.filled.end..]);
-        let outcome = Pin::new(source).poll_read(cx, &mut room);
+        let end = self.storage.len().min(self.filled.end.saturating_add(limit));
+        let mut room = ReadBuf::new(&mut self.storage[self.filled.end..end]);
+        let outcome = read(&mut room);
         let count = room.filled().len();
         self.filled.end += count;
         if self.is_empty() {
             self.release();
         }
         ready!(outcome)?;
-        if count == 0 {
-            return Poll::Ready(Err(io::Error::new(
-                io::ErrorKind::UnexpectedEof,
-                "closed by the other side",
-            )));
-        }
-        Poll::Ready(Ok(()))
+        Poll::Ready(if count == 0 { Err(super::closed()) } else { Ok(()) })
     }
 
     pub async fn fill(&mut self, source: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {

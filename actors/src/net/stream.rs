@@ -79,6 +79,11 @@ impl Stream {
         }
     }
 
+    /// The socket, if bytes pass over it as they are.
+    pub fn plain(&self) -> Option<&TcpStream> {
+        if let Self::Plain(socket) = self { socket.0.as_ref() } else { None }
+    }
+
     pub fn local_port(&mut self) -> io::Result<u16> {
         Ok(self.socket()?.tcp()?.local_addr()?.port())
     }

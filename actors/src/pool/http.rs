@@ -62,11 +62,11 @@ impl Replica {
         let Grant { seat, entry } = self.take_seat(shared, group, key, is_urgent).await?;
         match entry {
             Some(mut entry) if Some(entry.key) == key && entry.expires > Some(Instant::now()) => {
-                if let Some(connection) = entry.upstream.borrow(&shared.supervisor).await {
+                if let Some(connection) = entry.upstream.borrow(&shared.supervisor) {
                     return Ok((Pooled { replica: Arc::clone(self), entry, seat }, connection, true));
                 }
             }
-            Some(other) => other.upstream.close().await,
+            Some(other) => drop(other),
             None => {}
         }
         self.dials.inc();

@@ -22,8 +22,8 @@ use crate::upstream::{Connection, ConnectionError, Login, UpstreamHandle};
 pub(crate) struct Wanted<'a> {
     pub login: &'a Login,
     pub owner: Option<Owner>,
-    /// Only a new connection will do: it is what proves a password at login.
-    pub fresh: bool,
+    /// Only a connection younger than this will do. At login, that is what proves a password.
+    pub max_age: Duration,
     /// It may have one of the few connections past `max_open`.
     pub is_urgent: bool,
 }
@@ -71,15 +71,18 @@ impl Replica {
             revision: wanted.login.hello.revision,
             owner: wanted.owner,
         };
-        let key = (!wanted.fresh).then_some(key);
+        let key = (!wanted.max_age.is_zero()).then_some(key);
         let Grant { seat, entry } = self.take_seat(shared, group, key, wanted.is_urgent).await?;
         match entry {
-            Some(mut entry) if Some(entry.key) == key => {
-                if let Some(connection) = entry.upstream.borrow(&shared.supervisor).await {
+            Some(mut entry)
+                if Some(entry.key) == key
+                    && (wanted.max_age == Duration::MAX || entry.opened.elapsed() < wanted.max_age) =>
+            {
+                if let Some(connection) = entry.upstream.borrow(&shared.supervisor) {
                     return Ok((Pooled { replica: Arc::clone(self), entry, seat }, connection, true));
                 }
             }
-            Some(other) => other.upstream.close().await,
+            Some(other) => drop(other),
             None => {}
         }
         let (entry, connection) = Box::pin(self.open(shared, rules, group, wanted)).await?;

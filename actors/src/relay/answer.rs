@@ -3,7 +3,7 @@
 //! A packet that fits the buffer goes out whole or not at all, so that an exception of ours can follow
 //! whatever was sent.
 
-use housegate_proto::{Exception, Packet, PacketWalker, Revision, ServerPacket, WalkError};
+use housegate_proto::{Exception, Keeper, Packet, PacketWalker, Revision, ServerPacket, WalkError};
 
 use crate::metrics::Metrics;
 use crate::net::Buffer;
@@ -89,26 +89,36 @@ impl Answer {
         }
     }
 
-    /// Walks newly read bytes, and clears those that may go out.
-    pub fn walk(&mut self, metrics: &Metrics, censor: Option<&Censor>) -> Result<(), AnswerError> {
-        while self.walked < self.buffer.len() && self.end.is_none() && !self.is_raw {
-            match self.walker.walk(&self.buffer.bytes()[self.walked..]) {
-                Ok(step) => {
-                    self.walked += step.consumed;
-                    if let Some(packet) = step.packet {
-                        metrics.server_packets.count(packet.code);
-                        self.finish_packet(packet, censor)?;
-                        if self.stops_between_packets {
-                            break;
-                        }
+    /// Walks newly read bytes, and clears those that may go out. If it `must_decide`, it waits for no more of
+    /// them to tell whether a compressed block has ended.
+    pub fn walk(
+        &mut self,
+        metrics: &Metrics,
+        censor: Option<&Censor>,
+        keeper: &mut dyn Keeper,
+        mut must_decide: bool,
+    ) -> Result<(), AnswerError> {
+        while self.end.is_none() && !self.is_raw {
+            let rest = &self.buffer.bytes()[self.walked..];
+            let stepped = self.walker.walk_with(rest, keeper).and_then(|step| {
+                self.walked += step.consumed;
+                // After that byte the server may have no more to say.
+                must_decide |= rest[step.consumed..].last() == Some(&ServerPacket::EndOfStream.code())
+                    && step.packet.is_none();
+                let is_deciding = step.packet.is_none() && must_decide && self.walker.is_undecided();
+                Ok((if is_deciding { self.walker.decide(keeper)? } else { step.packet }, is_deciding))
+            });
+            match stepped {
+                Ok((Some(packet), _)) => {
+                    metrics.server_packets.count(packet.code);
+                    self.finish_packet(packet, censor)?;
+                    if self.stops_between_packets {
+                        break;
                     }
                 }
-                Err(error) if error.is_opaque() => {
-                    tracing::debug!(cause = %error, "relaying a result raw");
-                    metrics.unwalked.inc();
-                    self.is_raw = true;
-                }
-                Err(error) => return Err(AnswerError::Damaged(error)),
+                Ok((None, true)) => {}
+                Ok((None, false)) => break,
+                Err(error) => self.go_raw(error, metrics)?,
             }
         }
         if self.is_raw {
@@ -128,6 +138,55 @@ impl Answer {
             (self.cleared, self.is_partial, self.delivery.is_committed) = (self.walked, true, true);
         }
         Ok(())
+    }
+
+    fn go_raw(&mut self, error: WalkError, metrics: &Metrics) -> Result<(), AnswerError> {
+        if !error.is_opaque() {
+            return Err(AnswerError::Damaged(error));
+        }
+        tracing::debug!(cause = %error, "relaying a result raw");
+        metrics.unwalked.inc();
+        self.is_raw = true;
+        Ok(())
+    }
+
+    /// Whether a compressed block may have ended, with too little after it to tell.
+    pub fn is_undecided(&self) -> bool {
+        self.walker.is_undecided()
+    }
+
+    fn is_all_cleared(&self) -> bool {
+        self.is_partial && self.cleared == self.buffer.len()
+    }
+
+    /// How many bytes after the buffer may go out unseen, if they are kept.
+    pub fn keepable_bytes(&self) -> usize {
+        if self.is_all_cleared() { self.walker.keepable_bytes() } else { 0 }
+    }
+
+    pub fn pass_kept(&mut self, count: usize) {
+        self.walker.pass_kept(count);
+    }
+
+    pub fn needs_kept(&self) -> bool {
+        self.walker.needs_kept()
+    }
+
+    /// How many bytes after the buffer may go out unseen.
+    pub fn blind_bytes(&self) -> usize {
+        if self.is_all_cleared() { usize::try_from(self.walker.blind_bytes()).unwrap_or(0) } else { 0 }
+    }
+
+    /// Takes up so many of those.
+    pub fn pass_blind(&mut self, count: usize, metrics: &Metrics) -> Result<(), AnswerError> {
+        match self.walker.pass_blind(count as u64) {
+            Ok(None) => Ok(()),
+            Ok(Some(packet)) => {
+                metrics.server_packets.count(packet.code);
+                self.finish_packet(packet, None)
+            }
+            Err(error) => self.go_raw(error, metrics),
+        }
     }
 
     fn finish_packet(&mut self, packet: Packet, censor: Option<&Censor>) -> Result<(), AnswerError> {
@@ -150,6 +209,8 @@ impl Answer {
                 if block.rows == 0 && block.columns > 0 && !self.has_header =>
             {
                 self.has_header = true;
+                // No later block's shape matters.
+                self.walker.hop_frames();
                 match (self.delivery.header.replace(block.schema), whole) {
                     (None, _) => {}
                     (Some(sent), Some(range)) if sent == block.schema => {

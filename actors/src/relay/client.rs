@@ -117,8 +117,17 @@ impl Client {
     }
 
     pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), GateError>> {
+        self.poll_fill_at_most(cx, usize::MAX)
+    }
+
+    pub(super) fn poll_fill_at_most(
+        &mut self,
+        cx: &mut Context<'_>,
+        limit: usize,
+    ) -> Poll<Result<(), GateError>> {
         let before = self.input.len();
-        ready!(self.input.poll_fill(&mut self.stream, cx)).map_err(|_| self.lose(GateError::ClientGone))?;
+        ready!(self.input.poll_fill_at_most(&mut self.stream, cx, limit))
+            .map_err(|_| self.lose(GateError::ClientGone))?;
         self.entry.bytes_from_client.fetch_add((self.input.len() - before) as u64, Relaxed);
         Poll::Ready(Ok(()))
     }
@@ -293,6 +302,20 @@ impl Client {
                 Err(error) => return Err(self.lose(GateError::Unwalkable(error))),
             }
         }
+        Ok(())
+    }
+
+    /// How many bytes after `input` the walker need not see.
+    pub(super) fn blind_bytes(&self) -> usize {
+        usize::try_from(self.walker.blind_bytes()).unwrap_or(usize::MAX)
+    }
+
+    /// Takes up so many of those, which went upstream unread.
+    pub(super) fn pass_blind(&mut self, count: usize) -> Result<(), GateError> {
+        self.entry.bytes_from_client.fetch_add(count as u64, Relaxed);
+        let packet =
+            self.walker.pass_blind(count as u64).map_err(|error| self.lose(GateError::Unwalkable(error)))?;
+        packet.into_iter().for_each(|packet| self.note(packet));
         Ok(())
     }
 

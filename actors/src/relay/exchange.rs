@@ -1,7 +1,9 @@
 //! One attempt at one query: both directions, polled together until the query is over.
 
+mod bulk;
 mod cancel;
 
+use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -16,10 +18,11 @@ use super::answer::{Answer, Delivery, End};
 use super::client::{Client, Sending, stalled};
 use crate::dispatch::Lease;
 use crate::error::{GateError, is_unreachable};
-use crate::net::{Alarm, Buffer};
+use crate::net::{Alarm, Buffer, Conduit};
 use crate::pipeline::{Censor, Ending};
 use crate::rules::Rules;
 use crate::shared::Shared;
+use crate::upstream::LONGEST_DOZE;
 
 /// How often a query that is not moving looks for the reason.
 const TICK: Duration = Duration::from_millis(500);
@@ -31,6 +34,8 @@ const HOLD_BACK: Duration = Duration::from_millis(100);
 /// Held rows go out only once the server has shown after [`HOLD_BACK`] that it lives, or after this long.
 /// A killed server's sockets stay open while the kernel frees its memory.
 const SILENT_HOLD_BACK: Duration = Duration::from_secs(2);
+/// How long what follows a compressed block is waited for, before the block is unpacked to find its end.
+const DECISION_DELAY: Duration = Duration::from_millis(50);
 
 /// How a query is to be relayed.
 #[derive(Clone, Copy)]
@@ -120,6 +125,14 @@ pub(crate) struct Exchange<'a> {
     hold_until: Option<Instant>,
     /// When the rows that are held back came.
     rows_held_since: Option<Instant>,
+    decide_at: Option<Instant>,
+    doze_until: Option<Instant>,
+    up: Conduit,
+    down: Conduit,
+    sent_down: usize,
+    upload_read_limit: usize,
+    /// The result's last bytes passed unseen, and so may the next.
+    follows_blind_run: bool,
     has_moved: bool,
     last_moved: Instant,
     next_tick: Instant,
@@ -152,6 +165,13 @@ impl<'a> Exchange<'a> {
             has_sent_cancel: false,
             hold_until: None,
             rows_held_since: None,
+            decide_at: None,
+            doze_until: None,
+            up: Conduit::default(),
+            down: Conduit::default(),
+            sent_down: 0,
+            upload_read_limit: usize::MAX,
+            follows_blind_run: false,
             has_moved: false,
             last_moved: now,
             next_tick: now + TICK,
@@ -165,8 +185,17 @@ impl<'a> Exchange<'a> {
 
     pub async fn run(mut self, alarm: &mut Alarm) -> Result<Finished, Break> {
         self.take_client_bytes().map_err(Break::Client)?;
+        let (holds_back, connection) = (self.can_move(), &mut self.lease.connection);
+        if holds_back && connection.doze.begin(&connection.stream) {
+            self.doze_until = Some(self.last_moved + LONGEST_DOZE);
+        } else {
+            self.stop_dozing();
+        }
         std::future::poll_fn(|cx| self.poll(alarm, cx)).await?;
         self.lease.connection.last_heard = Instant::now();
+        if holds_back {
+            self.lease.connection.doze.note_answer(self.sent_down.saturating_add(self.answer.cleared));
+        }
         if let Some(finished) = self.cut_short() {
             return Ok(finished);
         }
@@ -214,7 +243,10 @@ impl<'a> Exchange<'a> {
                 self.has_moved = true;
                 continue;
             }
-            let deadline = self.hold_until.map_or(self.next_tick, |until| until.min(self.next_tick));
+            let deadline = [self.hold_until, self.decide_at, self.doze_until]
+                .into_iter()
+                .flatten()
+                .fold(self.next_tick, Instant::min);
             if alarm.poll_until(deadline, cx).is_pending() {
                 return Poll::Pending;
             }
@@ -224,6 +256,9 @@ impl<'a> Exchange<'a> {
 
     /// Moves bytes from the client towards the server, and says whether any moved.
     fn pump_up(&mut self, cx: &mut Context<'_>) -> Result<bool, GateError> {
+        if self.up.is_busy() || self.is_bulk_upload() {
+            return self.splice_upload(cx);
+        }
         let is_opening = !self.opening.is_empty();
         let bytes = if is_opening { self.opening } else { &self.client.input.bytes()[..self.client.walked] };
         let upstream = &mut self.lease.connection.stream;
@@ -247,9 +282,15 @@ impl<'a> Exchange<'a> {
             self.client.consume(sent);
         }
 
+        if sent > 0 && self.is_bulk_upload() {
+            return Ok(true);
+        }
+
         // Reading on while the server is busy is also how a client that has left is noticed.
-        let has_read = !self.client.input.is_full() && self.client.poll_fill(cx)?.is_ready();
+        let has_read = !self.client.input.is_full()
+            && self.client.poll_fill_at_most(cx, self.upload_read_limit)?.is_ready();
         if has_read {
+            self.upload_read_limit = usize::MAX;
             self.take_client_bytes()?;
         }
         Ok(sent > 0 || has_read)
@@ -265,6 +306,9 @@ impl<'a> Exchange<'a> {
 
     /// Moves bytes from the server towards the client, and says whether any moved.
     fn pump_down(&mut self, cx: &mut Context<'_>) -> Result<bool, Break> {
+        if self.down.is_busy() {
+            return self.splice_result(cx);
+        }
         let gone = |client: &mut Client| Break::Client(client.lose(GateError::ClientGone));
         let must_send = self.answer.cleared > 0 && !self.is_holding_back();
         let mut sent = 0;
@@ -275,6 +319,7 @@ impl<'a> Exchange<'a> {
                 sent = count.map_err(|_| gone(self.client))?;
                 self.answer.consume(sent);
                 self.client.count_sent(sent);
+                self.sent_down = self.sent_down.saturating_add(sent);
                 self.client.is_mid_packet = self.answer.cleared > 0 || self.answer.is_partial;
                 self.unflushed.client = true;
             }
@@ -289,26 +334,55 @@ impl<'a> Exchange<'a> {
             return Ok(sent > 0);
         }
 
-        let lost = |cause: &dyn std::fmt::Display| Break::Lost(cause.to_string());
-        if self
-            .answer
-            .buffer
-            .poll_fill(&mut self.lease.connection.stream, cx)
-            .map_err(|error| lost(&error))?
-            .is_pending()
-        {
-            return Ok(false);
+        if self.is_bulk_result() {
+            return self.peek_at_result(cx);
         }
+        match self.answer.buffer.poll_fill(&mut self.lease.connection.stream, cx) {
+            Poll::Pending => Ok(false),
+            Poll::Ready(Ok(())) => self.walk_result(false).map(|()| true),
+            Poll::Ready(Err(error)) => self.lose_upstream(&error),
+        }
+    }
+
+    /// A block that was whole still goes out, so that an exception of ours can follow it.
+    fn lose_upstream(&mut self, cause: &io::Error) -> Result<bool, Break> {
+        if self.answer.is_undecided() {
+            self.walk_result(true).map(|()| true)
+        } else {
+            Err(Break::Lost(cause.to_string()))
+        }
+    }
+
+    fn walk_result(&mut self, must_decide: bool) -> Result<(), Break> {
         let was_raw = self.answer.is_raw;
-        self.answer.walk(&self.shared.metrics, self.censor).map_err(|error| lost(&error))?;
+        self.answer
+            .walk(&self.shared.metrics, self.censor, &mut self.down.stash, must_decide)
+            .map_err(|error| Break::Lost(error.to_string()))?;
+        if self.answer.end.is_none() {
+            self.stop_dozing();
+        }
         if self.answer.is_raw && !was_raw {
             // Its end will not be seen, and the pool must not wait for it. If no pinned seat is free it must.
             let _ = self.lease.pin();
         }
+        if self.answer.cleared == 0 && !self.answer.is_partial {
+            self.client.is_mid_packet = false;
+        }
+        self.plan_decision();
         if self.answer.cleared > 0 && self.can_move() {
             self.review_hold(Instant::now());
         }
-        Ok(true)
+        Ok(())
+    }
+
+    fn plan_decision(&mut self) {
+        self.decide_at = self.answer.is_undecided().then(|| Instant::now() + DECISION_DELAY);
+    }
+
+    fn stop_dozing(&mut self) {
+        let connection = &mut self.lease.connection;
+        connection.doze.end(&connection.stream);
+        self.doze_until = None;
     }
 
     /// Sets how long the cleared bytes are held back, now that more have come.
@@ -343,7 +417,7 @@ impl<'a> Exchange<'a> {
         let has_next_request = self.client.waiting_request().is_some();
         if self.answer.is_raw && has_next_request {
             // The client can read what we cannot, and asks again only once it has seen the end.
-            if self.answer.cleared > 0 {
+            if self.answer.cleared > 0 || self.down.is_busy() {
                 let early = GateError::Protocol("a request came before the last result had ended".to_owned());
                 return Err(Break::Client(self.client.lose(early)));
             }
@@ -362,7 +436,10 @@ impl<'a> Exchange<'a> {
             && self.answer.has_header
             && !self.terms.is_repeatable
             && self.client.sending != Sending::RowsEnded;
-        let is_sent = self.opening.is_empty() && self.client.walked == 0 && !self.unflushed.upstream;
+        let is_sent = self.opening.is_empty()
+            && self.client.walked == 0
+            && !self.unflushed.upstream
+            && !self.up.is_busy();
         is_sent && !self.client.owes_data() && !may_await_rows
     }
 
@@ -383,6 +460,17 @@ impl<'a> Exchange<'a> {
     fn on_alarm(&mut self) -> Result<(), Break> {
         let now = Instant::now();
         self.hold_until.take_if(|until| *until <= now);
+        if self.doze_until.is_some_and(|until| until <= now) {
+            self.stop_dozing();
+        }
+        if self.decide_at.take_if(|at| *at <= now).is_some() {
+            // Bytes that have come in the meantime may tell, and a slow client has kept us from reading them.
+            if self.down.is_busy() || self.answer.cleared > 0 && !self.is_holding_back() {
+                self.decide_at = Some(now + DECISION_DELAY);
+            } else {
+                self.walk_result(true)?;
+            }
+        }
         if now < self.next_tick {
             return Ok(());
         }
@@ -391,9 +479,12 @@ impl<'a> Exchange<'a> {
             self.last_moved = now;
         }
         let silence = now - self.last_moved;
-        let is_reader_stalled = self.answer.cleared > 0 || self.unflushed.client;
-        let is_upload_stalled =
-            self.client.owes_data() && self.client.sending != Sending::Raw && self.client.walked == 0;
+        let is_reader_stalled =
+            self.answer.cleared > 0 || self.unflushed.client || self.down.waits_for_sink();
+        let is_upload_stalled = self.client.owes_data()
+            && self.client.sending != Sending::Raw
+            && self.client.walked == 0
+            && !self.up.waits_for_sink();
         let limit = self.rules.session.stalled_client_timeout;
         if !limit.is_zero()
             && silence >= limit

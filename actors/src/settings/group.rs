@@ -196,6 +196,8 @@ pub struct PoolSettings {
     pub wait_timeout: Duration,
     pub max_lifetime: Duration,
     pub max_idle_time: Duration,
+    /// For how long a login that ClickHouse has accepted counts for others with the same password.
+    pub login_ttl: Duration,
     /// Defaults to the top-level `dial_timeout`.
     pub dial_timeout: Option<Duration>,
     /// How often replica names are resolved again.
@@ -212,6 +214,7 @@ impl Default for PoolSettings {
             wait_timeout: Duration::from_secs(30),
             max_lifetime: Duration::from_secs(3600),
             max_idle_time: Duration::from_secs(600),
+            login_ttl: Duration::from_secs(5),
             dial_timeout: None,
             resolve_interval: Duration::from_secs(30),
         }

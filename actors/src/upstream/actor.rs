@@ -1,14 +1,16 @@
 //! The Upstream actor: owns one connection between queries, and lends it to a session for each.
 //!
-//! While it has the connection it watches it, so that one which the server closed is never lent.
+//! While it has the connection it watches it, so that one which the server closed is never lent. The
+//! loan is made through a shared slot, so a query sends it no message and does not wake it.
 
 use std::any::Any;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::thread::ThreadId;
 
-use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
+use actix::{Actor, ActorContext, ActorFuture, Addr, AsyncContext, Context};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::{Connection, HttpConnection};
@@ -36,9 +38,37 @@ impl Wire for HttpConnection {
     }
 }
 
-struct Upstream {
+#[derive(Default)]
+struct Berth {
     /// Empty while it is lent.
     connection: Option<Box<dyn Wire>>,
+    /// The actor's, once it has begun to watch.
+    watcher: Option<Waker>,
+    is_closed: bool,
+}
+
+impl Berth {
+    /// Closes the connection if it has anything to read: a server speaks only when asked.
+    fn watch(&mut self) {
+        let (Some(connection), Some(watcher)) = (&mut self.connection, &self.watcher) else { return };
+        let mut task = std::task::Context::from_waker(watcher);
+        if Pin::new(connection.stream()).poll_read(&mut task, &mut ReadBuf::new(&mut [0])).is_ready() {
+            self.close();
+        }
+    }
+
+    fn close(&mut self) {
+        (self.connection, self.is_closed) = (None, true);
+        self.watcher.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+struct Upstream(Arc<Mutex<Berth>>);
+
+impl Drop for Upstream {
+    fn drop(&mut self) {
+        self.0.lock().close();
+    }
 }
 
 child!(Upstream, "upstream");
@@ -51,7 +81,7 @@ impl Actor for Upstream {
     }
 }
 
-/// Stops the actor when its idle connection has anything to read: a server speaks only when asked.
+/// Stops the actor when its connection is closed.
 struct WatchIdle;
 
 impl ActorFuture<Upstream> for WatchIdle {
@@ -63,59 +93,30 @@ impl ActorFuture<Upstream> for WatchIdle {
         ctx: &mut Context<Upstream>,
         task: &mut std::task::Context<'_>,
     ) -> Poll<()> {
-        // actix polls this after every message, so a returned connection is watched again at once.
-        let Some(connection) = &mut upstream.connection else { return Poll::Pending };
-        Pin::new(connection.stream()).poll_read(task, &mut ReadBuf::new(&mut [0])).map(|_| ctx.stop())
-    }
-}
-
-#[derive(Message)]
-#[rtype(result = "Option<Box<dyn Wire>>")]
-struct Lend;
-
-impl Handler<Lend> for Upstream {
-    type Result = Option<Box<dyn Wire>>;
-
-    fn handle(&mut self, _: Lend, _: &mut Context<Self>) -> Self::Result {
-        self.connection.take()
-    }
-}
-
-#[derive(Message)]
-#[rtype(result = "()")]
-struct GiveBack(Box<dyn Wire>);
-
-impl Handler<GiveBack> for Upstream {
-    type Result = ();
-
-    fn handle(&mut self, GiveBack(connection): GiveBack, _: &mut Context<Self>) {
-        self.connection = Some(connection);
-    }
-}
-
-#[derive(Message)]
-#[rtype(result = "()")]
-struct Close;
-
-impl Handler<Close> for Upstream {
-    type Result = ();
-
-    fn handle(&mut self, _: Close, ctx: &mut Context<Self>) {
+        let mut berth = upstream.0.lock();
+        berth.watcher = Some(task.waker().clone());
+        berth.watch();
+        if !berth.is_closed {
+            return Poll::Pending;
+        }
         ctx.stop();
+        Poll::Ready(())
     }
 }
 
-/// The one handle to an Upstream actor. Dropping it closes the connection.
+/// The one handle to an Upstream actor. Dropping it closes the connection at once.
 pub(crate) struct UpstreamHandle {
     address: Addr<Upstream>,
+    berth: Arc<Mutex<Berth>>,
     home: ThreadId,
 }
 
 impl UpstreamHandle {
     /// Starts, on this arbiter, the actor of a connection that the caller holds for now.
     pub fn start(supervisor: &Arc<Supervisor>) -> Self {
-        let address = supervisor.once(Upstream { connection: None }, |_| async {});
-        Self { address, home: THIS_THREAD.with(|id| *id) }
+        let berth = Arc::default();
+        let address = supervisor.once(Upstream(Arc::clone(&berth)), |_| async {});
+        Self { address, berth, home: THIS_THREAD.with(|id| *id) }
     }
 
     pub fn is_on_this_arbiter(&self) -> bool {
@@ -127,8 +128,13 @@ impl UpstreamHandle {
     }
 
     /// Borrows the connection, unless it was closed meanwhile. One from another arbiter moves here.
-    pub async fn borrow<W: Wire>(&mut self, supervisor: &Arc<Supervisor>) -> Option<Box<W>> {
-        let mut connection = self.address.send(Lend).await.ok()??;
+    pub fn borrow<W: Wire>(&mut self, supervisor: &Arc<Supervisor>) -> Option<Box<W>> {
+        let mut connection = {
+            let mut berth = self.berth.lock();
+            // The actor may not yet have had its turn since the close came.
+            berth.watch();
+            berth.connection.take()?
+        };
         if !self.is_on_this_arbiter() {
             connection.stream().rehome().ok()?;
             *self = Self::start(supervisor);
@@ -137,17 +143,16 @@ impl UpstreamHandle {
     }
 
     pub fn give_back(&self, connection: Box<dyn Wire>) {
-        self.address.do_send(GiveBack(connection));
-    }
-
-    /// Returns once the socket is closed, so that its successor does not exceed a limit on connections.
-    pub async fn close(self) {
-        drop(self.address.send(Lend).await);
+        let mut berth = self.berth.lock();
+        if !berth.is_closed {
+            berth.connection = Some(connection);
+            berth.watch();
+        }
     }
 }
 
 impl Drop for UpstreamHandle {
     fn drop(&mut self) {
-        self.address.do_send(Close);
+        self.berth.lock().close();
     }
 }

@@ -12,6 +12,7 @@ use housegate_proto::{
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
+use super::doze::Doze;
 use crate::error::GateError;
 use crate::net::{Buffer, Endpoint, Stream, TlsConnector};
 
@@ -84,6 +85,7 @@ pub(crate) struct Connection {
     pub last_heard: Instant,
     /// The last query ended in a way after which the server may have hung up.
     pub in_doubt: bool,
+    pub doze: Doze,
 }
 
 impl Connection {
@@ -120,6 +122,7 @@ impl Connection {
             revision,
             last_heard: Instant::now(),
             in_doubt: false,
+            doze: Doze::default(),
         }))
     }
 
@@ -129,6 +132,7 @@ impl Connection {
         packet: &[u8],
         decode: impl Fn(&[u8]) -> Decoded<T>,
     ) -> Result<T, ConnectionError> {
+        self.doze.end(&self.stream);
         self.stream.send(packet).await?;
         let reply = read_reply(&mut self.stream, &mut Buffer::new(REPLY_BUFFER_BYTES), decode).await?;
         self.last_heard = Instant::now();
@@ -150,6 +154,7 @@ impl Connection {
         let mut out = Vec::new();
         query.encode(self.revision, &mut out);
         encode_empty_data(self.revision, false, &mut out);
+        self.doze.end(&self.stream);
         self.stream.send(&out).await?;
 
         let mut walker = PacketWalker::from_server(self.revision, false);

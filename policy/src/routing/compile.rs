@@ -56,7 +56,7 @@ impl Compiler<'_> {
             }
             RouterKind::PythonScript => Logic::Script(self.script(at, settings)?.into()),
         };
-        Some(Router { path, kind: settings.kind, logic })
+        Some(Router::new(path, settings.kind, logic))
     }
 
     pub fn group(&mut self, path: &str, name: &str) -> Option<Arc<GroupRules>> {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-use regex::Regex;
+use regex::{Regex, RegexSet};
 
 use super::script::Script;
 use super::settings::RouterKind;
@@ -16,6 +16,8 @@ pub(super) struct Router {
     pub path: String,
     pub kind: RouterKind,
     pub logic: Logic,
+    /// All its rules' patterns, if that is all that they ask for. One scan rules them out together.
+    patterns: Option<RegexSet>,
 }
 
 pub(super) enum Logic {
@@ -80,9 +82,24 @@ impl<'a> Facts<'a> {
 }
 
 impl Router {
+    pub fn new(path: String, kind: RouterKind, logic: Logic) -> Self {
+        fn pattern(rule: &Rule) -> Option<&str> {
+            if let Condition::Regex(regex) = &rule.condition { Some(regex.as_str()) } else { None }
+        }
+        let patterns: Option<Vec<_>> = match &logic {
+            Logic::Rules(rules) if rules.len() > 1 => rules.iter().map(pattern).collect(),
+            _ => None,
+        };
+        // A set that is too large to build leaves the rules to be tried one by one.
+        Self { path, kind, patterns: patterns.and_then(|patterns| RegexSet::new(patterns).ok()), logic }
+    }
+
     /// A script is not asked here, since that has to wait.
     pub fn find(&self, facts: &Facts<'_>) -> Option<Match<'_>> {
         let subject = &facts.question.subject;
+        if self.patterns.as_ref().is_some_and(|set| !facts.text().is_some_and(|text| set.is_match(text))) {
+            return None;
+        }
         let group = match &self.logic {
             Logic::Rules(rules) => return rules.iter().find_map(|rule| rule.apply(facts)),
             Logic::Header { name, groups } => facts.header_values(name).find_map(|value| groups.get(value)),

@@ -90,6 +90,18 @@ impl Framing {
         }
     }
 
+    /// How many of the next bytes are known to be content.
+    pub fn content_ahead(&self) -> u64 {
+        if let State::Length(left) | State::Data(left) = self.state { left } else { 0 }
+    }
+
+    /// Stands in for reading `count` bytes, which must be fewer than [`Self::content_ahead`].
+    pub fn skip(&mut self, count: u64) {
+        if let State::Length(left) | State::Data(left) = &mut self.state {
+            *left = left.saturating_sub(count).max(1);
+        }
+    }
+
     /// Reads on to the end of the next piece of content, or else of `input` or of the body.
     pub fn step(&mut self, input: &[u8]) -> Result<Step, HttpError> {
         for (at, byte) in input.iter().enumerate() {

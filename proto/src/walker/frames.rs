@@ -1,5 +1,5 @@
 //! Feeds the machine from compressed frames. No frame is marked as a block's last,
-//! so the only way to find the end is to unpack them and walk what is inside.
+//! so the sure way to find the end is to unpack them and walk what is inside.
 
 use super::WalkError;
 use super::machine::Machine;
@@ -30,6 +30,10 @@ impl Frames {
         self.buffer.capacity()
     }
 
+    pub fn is_between_frames(&self) -> bool {
+        self.current.is_none() && self.buffer.is_empty()
+    }
+
     pub fn pending_bytes(&self) -> usize {
         self.current.as_ref().map_or(HEADER_BYTES.saturating_sub(self.buffer.len()), |frame| frame.missing)
     }
@@ -42,8 +46,7 @@ impl Frames {
         validate: bool,
     ) -> Result<(), WalkError> {
         while !machine.is_done() && !input.is_empty() {
-            if self.current.is_none()
-                && self.buffer.is_empty()
+            if self.is_between_frames()
                 && let Some(header) = Header::peek(input)?
                 && let Some(frame) = input.split_off(..header.frame_bytes)
             {

@@ -4,6 +4,7 @@
 use std::cell::RefCell;
 
 use super::frames::Frames;
+use super::hop::Backlog;
 use super::machine::{Machine, Task};
 
 const MAX_SPARES: usize = 8;
@@ -17,6 +18,7 @@ thread_local! {
 pub(super) struct Scratch {
     pub machine: Machine,
     pub frames: Frames,
+    pub backlog: Backlog,
     /// The compressed part of the packet, while its head is being walked.
     pub framed_body: Option<Task>,
 }
@@ -25,16 +27,23 @@ impl Scratch {
     pub fn acquire() -> Box<Self> {
         let spare = SPARES.with_borrow_mut(|spares| spares.iter_mut().find_map(Option::take));
         spare.unwrap_or_else(|| {
-            Box::new(Self { machine: Machine::new(), frames: Frames::default(), framed_body: None })
+            Box::new(Self {
+                machine: Machine::new(),
+                frames: Frames::default(),
+                backlog: Backlog::default(),
+                framed_body: None,
+            })
         })
     }
 
     pub fn release(self: Box<Self>) {
-        if self.machine.heap_bytes() + self.frames.heap_bytes() > MAX_SPARE_BYTES {
+        if self.machine.heap_bytes() + self.frames.heap_bytes() + self.backlog.heap_bytes() > MAX_SPARE_BYTES
+        {
             return;
         }
-        SPARES.with_borrow_mut(|spares| {
-            if let Some(slot) = spares.iter_mut().find(|slot| slot.is_none()) {
+        // Fails only while the thread is ending.
+        let _ = SPARES.try_with(|spares| {
+            if let Some(slot) = spares.borrow_mut().iter_mut().find(|slot| slot.is_none()) {
                 *slot = Some(self);
             }
         });

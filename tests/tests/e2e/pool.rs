@@ -33,13 +33,13 @@ fn two_thousand_sessions_run_over_fifty_connections() {
     }));
     let mut sessions = sessions(gateway.address(), 2000);
     assert_eq!(gateway.metric("clickhouse_proxy_active_connections"), 2000.0);
-    eventually("the server has seen the logins' connections close", || {
-        server.sql(SERVER_CONNECTIONS) == "50"
-    });
 
     // With every connection taken, all the other sessions ask at once.
     let (holders, askers) = sessions.split_at_mut(50);
     holders.iter_mut().for_each(occupy);
+    eventually("the server has seen the logins' connections close", || {
+        server.sql(SERVER_CONNECTIONS) == "50"
+    });
     for (index, session) in askers.iter_mut().enumerate() {
         let sql = format!("SELECT {index}, value FROM system.metrics WHERE metric = 'TCPConnection'");
         session.send_query(&Query::new(sql)).unwrap();
@@ -55,6 +55,20 @@ fn two_thousand_sessions_run_over_fifty_connections() {
     }
     drop(sessions);
     wait_at_rest(&gateway);
+}
+
+#[test]
+fn an_accepted_login_counts_for_others_like_it_until_its_time_is_up() {
+    for (ttl, dials) in [("1h", 1.0), ("0s", 3.0)] {
+        let gateway = with_pool(json!({ "login_ttl": ttl }));
+        let _sessions = sessions(gateway.address(), 3);
+        assert_eq!(gateway.metric("housegate_pool_dials_total"), dials, "{ttl}");
+    }
+    let gateway = with_pool(json!({ "login_ttl": "1s" }));
+    eventually("ClickHouse is asked again", || {
+        drop(sessions(gateway.address(), 1));
+        gateway.metric("housegate_pool_dials_total") > 1.0
+    });
 }
 
 #[test]

@@ -26,6 +26,24 @@ fn progress_arrives_while_the_query_runs() {
 }
 
 #[test]
+fn a_first_row_arrives_though_nothing_follows_it() {
+    on_each_route(|address, server, database| {
+        let id = unique_name("first");
+        let call = Call::post("SELECT 'row' FROM system.numbers WHERE toString(number + sleep(0.2)) = '0'")
+            .param("database", database)
+            .param("http_response_buffer_size", "1")
+            .param("default_format", "RawBLOB")
+            .param("max_block_size", "1")
+            .param("output_format_parallel_formatting", "0");
+        let mut client = begin(address, call, &id, &[server]);
+        assert_eq!(client.head().unwrap().status, 200);
+        let (_size, content) = (client.line().unwrap(), client.line().unwrap());
+        assert!(content.starts_with('r'), "{content}");
+        server.sql(&format!("KILL QUERY WHERE query_id = '{id}' SYNC"));
+    });
+}
+
+#[test]
 fn headers_survive_thousands_of_progress_lines() {
     let sql = "SELECT sum(sleepEachRow(0.001)) FROM numbers(2500) SETTINGS max_block_size = 1";
     let reply =
