@@ -36,6 +36,8 @@ const HOLD_BACK: Duration = Duration::from_millis(100);
 const SILENT_HOLD_BACK: Duration = Duration::from_secs(2);
 /// How long what follows a compressed block is waited for, before the block is unpacked to find its end.
 const DECISION_DELAY: Duration = Duration::from_millis(50);
+/// The same where the client has the block already, so that only a cancellation waits for it.
+const IDLE_DECISION_DELAY: Duration = Duration::from_millis(500);
 
 /// How a query is to be relayed.
 #[derive(Clone, Copy)]
@@ -376,7 +378,8 @@ impl<'a> Exchange<'a> {
     }
 
     fn plan_decision(&mut self) {
-        self.decide_at = self.answer.is_undecided().then(|| Instant::now() + DECISION_DELAY);
+        let delay = if self.answer.is_partial { IDLE_DECISION_DELAY } else { DECISION_DELAY };
+        self.decide_at = self.answer.is_undecided().then(|| Instant::now() + delay);
     }
 
     fn stop_dozing(&mut self) {

@@ -170,12 +170,12 @@ fn what_follows(input: &[u8], revision: Revision) -> Next {
     }
 }
 
-/// Whether `input` begins with a packet that has no place in a result, or with a block that has a table's name.
-/// Only clients name their blocks.
+/// Whether `input` begins with a packet that never follows a result's rows, or with a block that has a table's
+/// name. Only clients name their blocks.
 fn is_never_sent(input: &[u8]) -> bool {
-    use ServerPacket::{Data, Extremes, Hello, Log, Pong, ProfileEvents, TablesStatusResponse, Totals};
+    use ServerPacket::*;
     match input.first().and_then(|code| ServerPacket::from_code((*code).into())) {
-        Some(Hello | Pong | TablesStatusResponse) => true,
+        Some(Hello | Pong | TablesStatusResponse | TableColumns) => true,
         Some(Data | Totals | Extremes | Log | ProfileEvents) => {
             input.get(1).is_some_and(|length| *length != 0)
         }
