@@ -126,6 +126,8 @@ pub(crate) enum GateError {
     NotKept(String),
     #[error("cannot reach {target}: {cause}")]
     Unreachable { target: Arc<str>, cause: String },
+    #[error("cannot reach {target}: it says that node {node} holds the database")]
+    Redirected { target: Arc<str>, node: String },
     #[error(
         "{target} speaks protocol revision {offered}, below this session's {needed}; \
          reconnect, or set max_revision to {offered}"
@@ -212,7 +214,9 @@ impl GateError {
             Self::Cancelled | Self::ClientGone => code::QUERY_WAS_CANCELLED,
             Self::UnknownDatabase(_) => code::UNKNOWN_DATABASE,
             Self::Server(exception) | Self::Preparation { exception, .. } => exception.code,
-            Self::NoNode(_) | Self::Unreachable { .. } => code::ALL_CONNECTION_TRIES_FAILED,
+            Self::NoNode(_) | Self::Unreachable { .. } | Self::Redirected { .. } => {
+                code::ALL_CONNECTION_TRIES_FAILED
+            }
             Self::ReadInterrupted { .. } => code::NETWORK_ERROR,
             Self::OutcomeUnknown { .. } | Self::EndedMidWrite(_) => code::UNKNOWN_STATUS_OF_INSERT,
             Self::Http(HttpError::Malformed(_) | HttpError::UrlTooLong | HttpError::Coding(_))
@@ -265,6 +269,7 @@ impl GateError {
             | Self::NotKept(_)
             | Self::ProviderDown(_)
             | Self::Unreachable { .. }
+            | Self::Redirected { .. }
             | Self::RevisionTooLow { .. }
             | Self::Preparation { .. }
             | Self::ReadInterrupted { .. }
@@ -280,7 +285,7 @@ impl GateError {
     /// Whether the request was not sent and another replica or node may well serve it.
     pub fn is_safe_to_retry(&self) -> bool {
         match self {
-            Self::Unreachable { .. } | Self::RevisionTooLow { .. } => true,
+            Self::Unreachable { .. } | Self::Redirected { .. } | Self::RevisionTooLow { .. } => true,
             Self::Server(exception) => is_unreachable(exception),
             _ => false,
         }

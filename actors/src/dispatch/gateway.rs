@@ -69,10 +69,7 @@ impl Dispatcher {
                     if let Some(peer) = errand.shared.cluster.view().peer(&node) {
                         targets.push_front(Target::Peer(Arc::clone(peer)));
                     }
-                    Err(GateError::unreachable(
-                        &name,
-                        format_args!("it says that node {node} holds the database"),
-                    ))
+                    Err(GateError::Redirected { target: name, node })
                 }
                 Err(error) => Err(error),
             };

@@ -287,7 +287,7 @@ impl HttpErrand<'_> {
                         .peer(&node)
                         .into_iter()
                         .for_each(|peer| peers.push_front(Arc::clone(peer)));
-                    GateError::unreachable(&name, format_args!("it says that node {node} holds the database"))
+                    GateError::Redirected { target: name, node }
                 }
                 Err(error) => errand.failed_dial(&name, error),
             };

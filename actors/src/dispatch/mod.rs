@@ -2,6 +2,7 @@
 //!
 //! Whatever fails here fails before the query was sent, so every alternative is tried, for writes too.
 
+mod dispute;
 mod gateway;
 mod http;
 mod lease;
@@ -18,6 +19,7 @@ use housegate_policy::Address;
 use housegate_proto::{ClientHello, Query, ServerHello};
 use housegate_sql::Statement;
 
+pub(crate) use self::dispute::Dispute;
 pub(crate) use self::http::{HeldHop, HttpErrand, HttpLease};
 use self::lease::Holder;
 pub(crate) use self::lease::Lease;

@@ -15,7 +15,7 @@ use super::run::Run;
 use super::sessions::SessionKey;
 use super::statement::{Found, Search};
 use super::upload::Upload;
-use crate::dispatch::{Errand, HttpErrand};
+use crate::dispatch::{Dispute, Errand, HttpErrand};
 use crate::error::GateError;
 use crate::pipeline::{Audit, Bill, Deadline, Request, Trail, authenticate, decide, place, sign_in};
 use crate::registry::{RunningQuery, SessionEntry, SessionState};
@@ -153,17 +153,28 @@ impl Conversation {
         let serving = async {
             let identity = identified?;
             shared.http_sessions.check_room(&known, &sql)?;
-            let mut decision = decide(shared, rules, &request, identity).await?;
-            if found.is_opaque {
-                decision.statement = Statement::Write;
+            let mut dispute = Dispute::default();
+            loop {
+                let mut decision = decide(shared, rules, &request, identity.clone()).await?;
+                if found.is_opaque {
+                    decision.statement = Statement::Write;
+                }
+                // A request that was edited for one decision must not go out under another.
+                let stays_whole =
+                    decision.rewritten.is_none() && call.upload.is_read() && found.goes_as_it_came();
+                let mut run = Run { call, request: &request, known: &known, decision: &mut decision };
+                let outcome = run.deliver(shared, entry, hop, alarm, &mut found).await;
+                if let Some(key) = key {
+                    run.remember(shared, key, &outcome);
+                }
+                decision.finish(shared).await;
+                if !(stays_whole
+                    && call.course.upstream.is_none()
+                    && dispute.waits_out(rules, &outcome).await)
+                {
+                    return outcome;
+                }
             }
-            let mut run = Run { call, request: &request, known: &known, decision: &mut decision };
-            let outcome = run.deliver(shared, entry, hop, alarm, &mut found).await;
-            if let Some(key) = key {
-                run.remember(shared, key, &outcome);
-            }
-            decision.finish(shared).await;
-            outcome
         };
         let outcome = serving.await;
         let ending = outcome.as_ref().map(|answer| answer.ending).map_err(GateError::clone);

@@ -269,10 +269,18 @@ impl Found {
         self.signed_forms.first().unwrap_or(&self.sql)
     }
 
+    /// Whether [`Self::put_back`] does nothing unless the SQL has changed.
+    pub fn goes_as_it_came(&self) -> bool {
+        !self.is_strict || matches!(self.source, Source::Url)
+    }
+
     /// Makes the request carry `changed` in place of its SQL. What a policy has read goes out as it was read
     /// even if it is unchanged, or ClickHouse might unpack or split it in another way.
     pub fn put_back(&mut self, changed: Option<&Bytes>, asked: &mut Asked, upload: &mut Upload) {
         let (sql, is_strict) = (changed.unwrap_or(&self.sql), self.is_strict);
+        if changed.is_none() && self.goes_as_it_came() {
+            return;
+        }
         match std::mem::take(&mut self.source) {
             Source::Url if changed.is_some() => {
                 let after = asked.url_sql.get(self.sql.len()..).unwrap_or_default();

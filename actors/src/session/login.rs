@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 use super::conversation::Conversation;
 use super::greeting::{in_time, read};
-use crate::dispatch::{Dispatcher, Errand};
+use crate::dispatch::{Dispatcher, Dispute, Errand};
 use crate::error::GateError;
 use crate::listener::Port;
 use crate::peer::{TICKET_SEPARATOR, UNBILLED_MARK, UNLIMITED_MARK, redeem, verify_peer_token};
@@ -56,24 +56,30 @@ pub(super) async fn log_in(
     }
 
     hello.revision = offered_revision(shared, rules, &caller, hello.revision)?;
-    let destination = place(shared, &caller, &hello.database, true, None)?;
-    let group = route_login(shared, rules, &caller, &destination).await?;
+    let (database, mut dispute) = (hello.database.clone(), Dispute::default());
     let mut dispatcher = Dispatcher::new(Arc::clone(shared), entry.number, hello);
-    let errand = Errand {
-        shared,
-        rules,
-        caller: &caller,
-        destination: &destination,
-        group: group.as_deref(),
-        is_urgent: true,
-        anchor: anchor.as_deref(),
-        replica_key: caller.replica_tag.as_deref(),
-        statement: None,
-    };
-    let (mut server, upstream) = tokio::select! {
-        biased;
-        logged_in = dispatcher.log_in(&errand) => logged_in?,
-        error = client.interruption() => return Err(error),
+    let (mut server, upstream) = loop {
+        let destination = place(shared, &caller, &database, true, None)?;
+        let group = route_login(shared, rules, &caller, &destination).await?;
+        let errand = Errand {
+            shared,
+            rules,
+            caller: &caller,
+            destination: &destination,
+            group: group.as_deref(),
+            is_urgent: true,
+            anchor: anchor.as_deref(),
+            replica_key: caller.replica_tag.as_deref(),
+            statement: None,
+        };
+        let outcome = tokio::select! {
+                biased;
+                logged_in = dispatcher.log_in(&errand) => logged_in,
+                error = client.interruption() => return Err(error),
+        };
+        if !dispute.waits_out(rules, &outcome).await {
+            break outcome?;
+        }
     };
     let revision = server.revision;
     if revision < Revision::SETTINGS_AS_STRINGS

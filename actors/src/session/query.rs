@@ -11,7 +11,7 @@ use housegate_sql::Statement;
 use tokio::time::Instant;
 
 use super::conversation::Conversation;
-use crate::dispatch::{Dispatcher, Errand, Lease, Tried};
+use crate::dispatch::{Dispatcher, Dispute, Errand, Lease, Tried};
 use crate::error::GateError;
 use crate::net::Alarm;
 use crate::pipeline::{Audit, Caller, Decision, Request, Rewritten, Trail, authenticate, decide};
@@ -124,13 +124,18 @@ impl Run<'_> {
             return Err(GateError::Cancelled);
         }
         let identity = authenticate(self.rules, request).await?;
-        let mut decision = decide(self.shared, self.rules, request, identity).await?;
-        let outcome = match decision.rewritten.take() {
-            None => self.dispatch(&mut decision, &preamble, None).await,
-            Some(rewritten) => Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await,
-        };
-        decision.finish(self.shared).await;
-        outcome
+        let mut dispute = Dispute::default();
+        loop {
+            let mut decision = decide(self.shared, self.rules, request, identity.clone()).await?;
+            let outcome = match decision.rewritten.take() {
+                None => self.dispatch(&mut decision, &preamble, None).await,
+                Some(rewritten) => Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await,
+            };
+            decision.finish(self.shared).await;
+            if self.upstream.is_some() || !dispute.waits_out(self.rules, &outcome).await {
+                return outcome;
+            }
+        }
     }
 
     async fn serve_rewritten(
