@@ -154,6 +154,10 @@ fn is_past_retrying(operation: &Operation) -> bool {
         // The cut came inside a packet, perhaps the first with rows.
         (Work::Read { .. }, Outcome::Disconnected(_)) => true,
         (Work::Insert { .. }, Outcome::Exception { code: OUTCOME_UNKNOWN, .. }) => true,
+        // SET and USE can be repeated. The others are writes.
+        (Work::Statement(sql), Outcome::Exception { code: OUTCOME_UNKNOWN, .. }) => {
+            !sql.starts_with("SET ") && !sql.starts_with("USE ")
+        }
         _ => false,
     }
 }
