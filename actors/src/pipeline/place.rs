@@ -6,7 +6,7 @@ use housegate_membership::{NodeState, Peer, Placement, PlacementView};
 use housegate_sql::rewrite::{Named, databases_named};
 use housegate_sql::{Lexer, Statement, quote_identifier};
 
-use super::{Caller, Request, Stage};
+use super::{Caller, Request, SessionKind, Stage};
 use crate::error::GateError;
 use crate::rules::Rules;
 use crate::settings::HostPort;
@@ -167,6 +167,16 @@ pub(super) fn place_statement(
     let (is_understood, named) = (named.is_some(), named.unwrap_or_default());
     let sites: Vec<_> =
         named.databases.iter().filter_map(|name| Some((name, Destination::of(&view, name)?))).collect();
+
+    // The origin has yet to hear that the session's database has left this node, and will place it again.
+    if caller.kind == SessionKind::Forwarded
+        && request.pinned_by.is_none()
+        && named.target.as_deref() == Some(current)
+        && let Placement::Peers([owner, ..]) = view.place(current)
+    {
+        let target = format!("node {}", shared.node_id).into();
+        return Err(GateError::Redirected { target, node: owner.id.clone() });
+    }
 
     let may_move = caller.runs(Stage::Place)
         && request.pinned_by.is_none()

@@ -12,9 +12,9 @@ use tokio::time::Instant;
 
 use super::conversation::Conversation;
 use crate::dispatch::{Dispatcher, Dispute, Errand, Lease, Tried};
-use crate::error::GateError;
+use crate::error::{GateError, code};
 use crate::net::Alarm;
-use crate::pipeline::{Audit, Caller, Decision, Request, Rewritten, Trail, authenticate, decide};
+use crate::pipeline::{Audit, Caller, Decision, Ending, Request, Rewritten, Trail, authenticate, decide};
 use crate::registry::{RunningQuery, SessionEntry, SessionState};
 use crate::relay::{Break, Client, Delivery, Exchange, Finished, Preamble, Reuse, Terms};
 use crate::rules::Rules;
@@ -132,7 +132,7 @@ impl Run<'_> {
                 Some(rewritten) => Box::pin(self.serve_rewritten(&mut decision, &preamble, rewritten)).await,
             };
             decision.finish(self.shared).await;
-            if self.upstream.is_some() || !dispute.waits_out(self.rules, &outcome).await {
+            if !dispute.waits_out(self.rules, &outcome).await {
                 return outcome;
             }
         }
@@ -188,6 +188,13 @@ impl Run<'_> {
         loop {
             let mut lease = match (self.acquire(&errand, &mut tried).await, failure) {
                 (Ok(lease), _) => lease,
+                // The gateway that it was sent to has not run it, and is owed nothing.
+                (Err(error @ GateError::Redirected { .. }), Some(first))
+                    if GateError::is_safe_to_retry(&first) =>
+                {
+                    bill.note_ending(Ending::Exception(code::REFUSED), false);
+                    return Err(error);
+                }
                 (Err(error), Some(first)) if error.is_safe_to_retry() => return Err(first),
                 (Err(error), _) => return Err(error),
             };

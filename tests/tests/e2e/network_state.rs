@@ -71,7 +71,7 @@ fn a_request_waits_while_two_nodes_each_name_the_other_as_the_owner() {
         },
         |gateway, database| Call::post(WHERE).param("database", database).at(gateway.http_address()).ok(),
     ];
-    let (listens, databases) = ([free_address(), free_address()], ways.map(|_| unique_name("disputed")));
+    let (listens, databases) = ([free_address(), free_address()], [(); 4].map(|()| unique_name("disputed")));
     // So many of the databases have moved from b to a.
     let state = |moved: usize| {
         let mut state =
@@ -95,7 +95,8 @@ fn a_request_waits_while_two_nodes_each_name_the_other_as_the_owner() {
             file,
         )
     };
-    let ((a, file), _b) = (start("a", 0, ClickHouse::shared(), 0), start("b", 1, ClickHouse::shared_b(), 3));
+    let ((a, file), (_b, file_of_b)) =
+        (start("a", 0, ClickHouse::shared(), 0), start("b", 1, ClickHouse::shared_b(), 3));
     a.wait_node("b", "ready");
 
     let redirects = || a.metric(r#"housegate_peer_rebinds_total{outcome="redirected"}"#);
@@ -109,6 +110,25 @@ fn a_request_waits_while_two_nodes_each_name_the_other_as_the_owner() {
             assert_eq!(asking.join().unwrap(), format!("a {database}"));
         });
     }
+
+    // A session that is at the old owner already, and writes.
+    let (database, servers) = (&databases[3], [ClickHouse::shared(), ClickHouse::shared_b()]);
+    for server in servers {
+        server.sql(&format!("CREATE DATABASE {database}"));
+    }
+    let (mut client, before) = (connect_to(a.address(), database), redirects());
+    let create = Query::new(format!("CREATE TABLE IF NOT EXISTS {database}.t (n UInt8) ENGINE = Memory"));
+    fs::write(&file_of_b, state(4)).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            eventually("the write has reached the new owner", || {
+                client.run(&create).unwrap();
+                servers[0].sql(&format!("EXISTS {database}.t")) == "1"
+            });
+        });
+        eventually("the peer has redirected it", || redirects() > before);
+        fs::write(&file, state(4)).unwrap();
+    });
 }
 
 #[test]
