@@ -24,6 +24,7 @@ pub(crate) mod code {
     pub const TOO_MANY_SIMULTANEOUS_QUERIES: i32 = 202;
     pub const SOCKET_TIMEOUT: i32 = 209;
     pub const NETWORK_ERROR: i32 = 210;
+    pub const QUERY_WITH_SAME_ID_IS_ALREADY_RUNNING: i32 = 216;
     pub const QUERY_IS_TOO_LARGE: i32 = 229;
     pub const ABORTED: i32 = 236;
     pub const ALL_CONNECTION_TRIES_FAILED: i32 = 279;

@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use housegate_membership::Peer;
 use housegate_proto::Exception;
@@ -18,6 +19,9 @@ use crate::net::{Alarm, within};
 use crate::pipeline::{Bill, Deadline, Ending, Rewritten};
 use crate::registry::{SessionEntry, SessionState};
 use crate::relay::Client;
+
+/// Between attempts at a read whose id is still taken by its own lost attempt.
+const SAME_ID_PAUSE: Duration = Duration::from_millis(50);
 
 /// A response whose end the client has not had yet.
 pub(super) struct Answer {
@@ -77,7 +81,7 @@ enum Miss {
 impl Delivery<'_> {
     pub async fn run(mut self) -> Result<Answer, GateError> {
         let (mut tried, mut failure, mut fresh) = (Tried::default(), None, false);
-        let is_repeatable = self.way.errand.is_repeatable();
+        let (is_repeatable, mut retry_until) = (self.way.errand.is_repeatable(), None);
         loop {
             let mut lease = match (self.acquire(&mut tried, fresh).await, failure.take()) {
                 (Ok(lease), _) => lease,
@@ -85,12 +89,24 @@ impl Delivery<'_> {
                 (Err(error), _) => return Err(error),
             };
             let (target, has_another_attempt) = (Arc::clone(lease.name()), tried.has_spare_attempt());
+            let was_silent = matches!(self.course.progress, Progress::Nothing);
             let miss = match self.attempt(&mut lease, is_repeatable && has_another_attempt).await {
                 Ok((answer, is_clean)) => {
                     if is_clean {
                         lease.release(self.hop);
                     }
-                    return Ok(answer);
+                    // The server that lost the last attempt may not have noticed yet.
+                    let is_in_own_way = answer.ending
+                        == Ending::Exception(code::QUERY_WITH_SAME_ID_IS_ALREADY_RUNNING)
+                        && was_silent
+                        && self.upload.is_held()
+                        && retry_until.is_some_and(|until| Instant::now() < until);
+                    if !is_in_own_way {
+                        return Ok(answer);
+                    }
+                    self.course.progress = Progress::Nothing;
+                    Box::pin(tokio::time::sleep(SAME_ID_PAUSE)).await;
+                    continue;
                 }
                 Err(miss) => miss,
             };
@@ -111,6 +127,7 @@ impl Delivery<'_> {
             tracing::info!(client = %self.outbound.caller.address, cause = error.for_log(), "trying a query again");
             self.outbound.shared.metrics.retries.inc();
             (failure, fresh) = (Some(error), true);
+            retry_until = is_repeatable.then(|| Instant::now() + self.outbound.rules.session.dial_timeout);
         }
     }
 

@@ -21,8 +21,9 @@ const MAX_EXCEPTION_BYTES: usize = 1 << 20;
 pub(super) const WORTH_OWN_WRITE: usize = 16 << 10;
 /// Enough to see how a marked exception ends.
 const SEEN_TAIL_BYTES: usize = 1 << 10;
-/// Errors that may be no verdict on the query: a lost server, a lost session, or a server that stops.
-const DOUBTFUL_CODES: [i32; 5] = [
+/// Errors that may be no verdict on the query: a lost attempt, server or session, or a server that stops.
+const DOUBTFUL_CODES: [i32; 6] = [
+    code::QUERY_WITH_SAME_ID_IS_ALREADY_RUNNING,
     code::NETWORK_ERROR,
     code::ALL_CONNECTION_TRIES_FAILED,
     code::SESSION_NOT_FOUND,

@@ -12,7 +12,8 @@ fn a_lost_read_is_repeated_and_a_lost_write_is_not() {
     let database = crate::site::database_with_table(server);
     relay.cut_at_reply_to("6*7", Ending::Reset);
     assert_eq!(Call::post("SELECT 6*7").at(gateway.http_address()).ok(), "42");
-    assert_eq!(relay.times_sent("6*7"), 2);
+    // More than twice if the server still had the first attempt under its id.
+    assert!(relay.times_sent("6*7") >= 2);
 
     relay.cut_at_reply_to("(77)", Ending::Reset);
     let insert = Call::post(format!("INSERT INTO {database}.t VALUES (77)"));

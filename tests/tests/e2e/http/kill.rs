@@ -77,7 +77,9 @@ fn users_of_one_login_neither_collide_nor_kill_each_other() {
         let mut native =
             Client::connect(gateway.address(), &Login::default().user("alice").password(ALICES)).unwrap();
         assert!(native.execute("DROP TABLE IF EXISTS none PARALLEL WITH KILL QUERY WHERE 1").is_err());
-        assert_eq!(native.rows("KILL QUERY WHERE 1 SYNC").unwrap().len(), 1);
+        // It matches Bob's too, and none that Alice runs in other tests.
+        let kill = format!("KILL QUERY WHERE endsWith(query_id, '{id}') SYNC");
+        assert_eq!(native.rows(&kill).unwrap().len(), 1);
         let reply = alices.reply().unwrap();
         reply.assert_error(394, "QUERY_WAS_CANCELLED");
         assert_eq!(reply.header("X-ClickHouse-Query-Id"), Some(&*id));

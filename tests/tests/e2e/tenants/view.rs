@@ -85,7 +85,7 @@ fn data_stored_by_the_go_proxy_opens() {
         .start();
     let mut alice = Session::of(ALICE, &gateway, "db1");
     alice.ok("INSERT INTO t VALUES ('new')");
-    assert_eq!(alice.ok("SELECT s FROM t"), "old\nnew");
+    assert_eq!(alice.ok("SELECT s FROM t ORDER BY s DESC"), "old\nnew");
     assert_eq!(server.sql(&format!("SELECT count() FROM {physical}.`db1.t`")), "2");
 }
 
