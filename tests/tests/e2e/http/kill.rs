@@ -77,8 +77,8 @@ fn users_of_one_login_neither_collide_nor_kill_each_other() {
         let mut native =
             Client::connect(gateway.address(), &Login::default().user("alice").password(ALICES)).unwrap();
         assert!(native.execute("DROP TABLE IF EXISTS none PARALLEL WITH KILL QUERY WHERE 1").is_err());
-        // It matches Bob's too, and none that Alice runs in other tests.
-        let kill = format!("KILL QUERY WHERE endsWith(query_id, '{id}') SYNC");
+        // Bob uses this id too. A wider match would hit what Alice runs in other tests.
+        let kill = format!("KILL QUERY WHERE query_id = '{id}' SYNC");
         assert_eq!(native.rows(&kill).unwrap().len(), 1);
         let reply = alices.reply().unwrap();
         reply.assert_error(394, "QUERY_WAS_CANCELLED");
